@@ -1,0 +1,87 @@
+"""What goes into a pipeline, one event at a time or in columns, and the periods that come out.
+
+Time is int64 nanoseconds since the epoch, UTC.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Times = NDArray[np.int64]
+# Says where a row (and a column, if given) came from, such as "prices.csv, line 12".
+Place = Callable[[int, int | None], str]
+
+
+def row_number(row: int, column: int | None = None) -> str:
+    """The place of data that came from no file."""
+    return f"row {row + 1}"
+
+
+class Event(msgspec.Struct, omit_defaults=True, gc=False):
+    """One observation, as it stands on the wire.
+
+    It holds `returns`, or `levels` (for levels and prices), or a tick (`symbol` with `price`, or
+    with `bid` and `ask`). `factor` is the state at `time`. `add` and `retire` change the universe,
+    before any values in the same event count. `clock` only says that `time` has come, which lets
+    a quiet feed close its period. Other fields on the wire, such as a trade's size, are ignored.
+    """
+
+    time: int | str
+    returns: dict[str, float | None] | None = None
+    levels: dict[str, float | None] | None = None
+    factor: float | dict[str, float | None] | None = None
+    symbol: str | None = None
+    price: float | None = None
+    bid: float | None = None
+    ask: float | None = None
+    add: list[str] | None = None
+    retire: list[str] | None = None
+    clock: bool = False
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of levels, prices or returns in ascending time; NaN is a value not observed."""
+
+    time: Times
+    names: tuple[str, ...]
+    values: Floats
+    place: Place = row_number
+
+
+@dataclass(frozen=True)
+class Ticks:
+    """A run of trades or quotes in order of arrival.
+
+    `symbol` indexes `symbols`. For quotes, `price` is the mid, `(bid + ask) / 2`.
+    """
+
+    time: Times
+    symbol: NDArray[np.int32]
+    symbols: tuple[str, ...]
+    price: Floats
+    bid: Floats | None = None
+    ask: Floats | None = None
+    place: Place = row_number
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Returns ready for the engine, one row a period.
+
+    `time` and `factors` are as of the end of each period. `spans` says how many periods each
+    return covers; None means one throughout.
+    """
+
+    time: Times
+    assets: tuple[str, ...]
+    returns: Floats
+    spans: Floats | None = None
+    factors: dict[str, Floats] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.time)

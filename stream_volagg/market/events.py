@@ -4,7 +4,8 @@ Time is int64 nanoseconds since the epoch, UTC.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import msgspec
 import numpy as np
@@ -85,3 +86,16 @@ class Periods:
 
     def __len__(self) -> int:
         return len(self.time)
+
+
+Chunk = TypeVar("Chunk", bound=Table | Ticks)
+
+
+def rows_from(chunk: Chunk, start: int, stop: int | None = None) -> Chunk:
+    """A view of some of the rows, which still knows where each came from."""
+    columns = {
+        name: column[start:stop]
+        for name, column in vars(chunk).items()
+        if isinstance(column, np.ndarray)
+    }
+    return replace(chunk, **columns, place=lambda row, column: chunk.place(start + row, column))

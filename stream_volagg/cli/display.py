@@ -1,0 +1,99 @@
+"""What the commands print. Results go to standard output; progress and notes to standard error."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from numpy.typing import NDArray
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from stream_volagg.compiled import on_compile
+
+# Markup is off because names come from users' files: "[bold]" is a fine name for a column.
+results = Console(markup=False, highlight=False, emoji=False)
+messages = Console(stderr=True, markup=False, highlight=False, emoji=False)
+
+
+def safe(text: object) -> str:
+    r"""Text with its control characters spelled out, so that a name cannot drive the terminal.
+
+    >>> print(safe("red\x1b[31m"))
+    red\x1b[31m
+    """
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def list_names(names: Sequence[str], limit: int = 12) -> str:
+    """Names on one line, cut short if there are many."""
+    more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return ", ".join(safe(name) for name in names[:limit]) + more
+
+
+def print_note(text: str, label: str = "", style: str = "yellow") -> None:
+    """One message on standard error, unwrapped so that it can be searched for."""
+    body = "\n".join(safe(line) for line in text.split("\n"))
+    messages.print(Text.assemble((f"{label}: " if label else "", style), body), soft_wrap=True)
+
+
+def print_error(error: BaseException) -> None:
+    text = str(error)
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        text = f"{error.filename}: {error.strerror}"
+    print_note(text, "error", "bold red")
+
+
+def announce_compiling() -> None:
+    """Explain the wait, if this run turns out to be the first."""
+    on_compile(lambda: print_note("Compiling the kernels. This happens once, on the first run."))
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
+    """Show a bar while on a terminal. Yields a function that takes the share done, 0 to 1."""
+    label = TextColumn("{task.description}", markup=False)
+    columns = (label, BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    hidden = not messages.is_terminal
+    with Progress(
+        *columns, console=messages, transient=True, redirect_stdout=False, disable=hidden
+    ) as progress:
+        task = progress.add_task(safe(description), total=1.0)
+        yield lambda share: progress.update(task, completed=share)
+
+
+def facts_table(facts: Iterable[tuple[str, object]]) -> Table:
+    """Labels and their values in two columns."""
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
+    for label, value in facts:
+        table.add_row(Text(label), Text(safe(value)))
+    return table
+
+
+def matrix_table(
+    assets: Sequence[str], covariance: NDArray[np.float64], title: str | None = None
+) -> Table:
+    """Volatility a period and correlations, for as many assets as fit the terminal."""
+    names = [name if len(name) <= 12 else name[:11] + "…" for name in map(safe, assets)]
+    longest = max(map(len, names), default=0)
+    shown = min(len(names), max(1, (results.width - longest - 14) // (max(longest, 5) + 2)))
+    volatility = np.sqrt(np.diag(covariance))
+    table = Table(
+        title=Text(safe(title)) if title else None,
+        caption=f"The first {shown} of {len(names)} assets." if shown < len(names) else None,
+        title_justify="left",
+        caption_justify="left",
+        box=None,
+        pad_edge=False,
+    )
+    table.add_column("", style="bold")
+    for heading in ("volatility", *names[:shown]):
+        table.add_column(Text(heading), justify="right")
+    for row in range(shown):
+        correlations = covariance[row, : row + 1] / volatility[row] / volatility[: row + 1]
+        cells = [Text(f"{value:.2f}", "red" if value < 0 else "") for value in correlations]
+        table.add_row(Text(names[row]), f"{volatility[row]:.4g}", *cells)
+    return table

@@ -1,0 +1,194 @@
+"""Flags that several commands share.
+
+A command takes a group as one parameter, and `config: ConfigFile = None` to accept `--config`:
+
+    def replay(files: Files, *, flags: SettingsFlags = NO_FLAGS, config: ConfigFile = None): ...
+
+Every field defaults to None, so that a flag left out can be told from one that was given.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import msgspec
+from cyclopts import Group, Parameter, Token
+
+from stream_volagg.files.options import ReadOptions
+from stream_volagg.models import Adaptive, Ewma, Model, Paper
+from stream_volagg.settings import Input, Settings
+
+if TYPE_CHECKING:
+    from stream_volagg.pipeline import Pipeline
+
+MODELS: dict[str, type[Model]] = {"adaptive": Adaptive, "paper": Paper, "ewma": Ewma}
+_MODEL_FIELDS = sorted({field for kind in MODELS.values() for field in kind.__struct_fields__})
+
+_DATA = Group("Data", sort_key=1)
+_SAMPLING = Group("Sampling", sort_key=2)
+_MODEL = Group("Model", sort_key=3)
+_READING = Group("Reading files", sort_key=4)
+
+
+def split_names(_: Any, tokens: Sequence[Token]) -> tuple[str, ...]:
+    """A converter for `A,B`. The items of a TOML list are kept whole, so they may hold commas."""
+    if len(tokens) > 1 and tokens[0].source != "cli":
+        return tuple(token.value for token in tokens)
+    return tuple(name.strip() for token in tokens for name in token.value.split(",") if name)
+
+
+ConfigFile = Annotated[Path | None, Parameter(help="TOML file of options; a flag overrides it.")]
+Files = Annotated[list[Path], Parameter(help="Data files; several are joined on time.")]
+Names = Annotated[tuple[str, ...] | None, Parameter(converter=split_names)]
+
+
+def _flag(group: Group, text: str) -> Parameter:
+    return Parameter(group=group, help=text)
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class ReadFlags:
+    """The flags of a command that only reads files."""
+
+    timezone: Annotated[
+        str | None, _flag(_DATA, "IANA zone of session hours and of times with none. UTC if unset.")
+    ] = None
+    date_order: Annotated[
+        Literal["dmy", "mdy", "ymd"] | None, _flag(_READING, "How to read a date like 01/02/2024.")
+    ] = None
+    time_format: Annotated[
+        str | None, _flag(_READING, "A strftime pattern, excel, or an epoch unit: s, ms, us, ns.")
+    ] = None
+    time_column: Annotated[str | None, _flag(_READING, "Column that holds the times.")] = None
+    symbol_column: Annotated[str | None, _flag(_READING, "Column that names the series.")] = None
+    value_column: Annotated[str | None, _flag(_READING, "Column that holds the values.")] = None
+    decimal: Annotated[Literal[".", ","] | None, _flag(_READING, "Decimal mark.")] = None
+    missing: Annotated[
+        tuple[str, ...] | None, _flag(_READING, "A further mark for a missing value; repeatable.")
+    ] = None
+    separator: Annotated[
+        str | None, _flag(_READING, "Character between cells, or tab, or space.")
+    ] = None
+    encoding: Annotated[str | None, _flag(_READING, "Text encoding, such as cp1252.")] = None
+    sheet: Annotated[str | None, _flag(_READING, "Sheet of a workbook, or file in a zip.")] = None
+
+    def reading(self) -> ReadOptions:
+        return ReadOptions(**self._given(ReadOptions.__struct_fields__))
+
+    def _given(self, fields: Sequence[str]) -> dict[str, Any]:
+        values = {field: getattr(self, field, None) for field in fields}
+        return {field: value for field, value in values.items() if value is not None}
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class DataFlags(ReadFlags):
+    """The flags of a command that turns data into periods."""
+
+    input: Annotated[
+        Input | None, _flag(_DATA, "What the values are. Levels are differenced. Required.")
+    ] = None
+    assets: Annotated[Names, _flag(_DATA, "Assets, as A,B. All of a file's if unset.")] = None
+    factor: Annotated[
+        Names, _flag(_DATA, "Series that give the market's state, as A,B; or time-of-day.")
+    ] = None
+    ignore_unknown: Annotated[
+        bool | None, _flag(_DATA, "Accept live rows that also hold other names.")
+    ] = None
+    every: Annotated[
+        str | None, _flag(_SAMPLING, "Period: 30s, 5min, 1h, 1d, 1w or refresh. A row if unset.")
+    ] = None
+    session: Annotated[str | None, _flag(_SAMPLING, "Trading hours, such as 09:30-16:00.")] = None
+    lateness: Annotated[
+        str | None, _flag(_SAMPLING, "How long a period waits for late data. 0s if unset.")
+    ] = None
+    filter: Annotated[
+        bool | None, _flag(_SAMPLING, "Leave out isolated off-market ticks. On if unset.")
+    ] = None
+    max_gap: Annotated[
+        str | None, _flag(_SAMPLING, "A longer silence is a closed market. 30min if unset.")
+    ] = None
+    stale_after: Annotated[
+        str | None, _flag(_SAMPLING, "How long a symbol's last price stands. 10min if unset.")
+    ] = None
+    max_silence: Annotated[
+        int | None, _flag(_SAMPLING, "Silent periods before an asset drops out. 60 if unset.")
+    ] = None
+
+    def settings(self, defaults: dict[str, Any] | None = None) -> Settings:
+        """The settings that the flags give. `defaults` stand in for flags left out."""
+        values = dict(defaults or {})
+        values |= self._given([field for field in Settings.__struct_fields__ if field != "model"])
+        if "input" not in values:
+            raise ValueError(
+                "say what the values are: --input levels (yields or spreads, which are "
+                "differenced), prices, returns or ticks"
+            )
+        values["model"] = self.chosen_model(values.get("model", Adaptive()))
+        return Settings(**values)
+
+    def chosen_model(self, default: Model) -> Model:
+        return default
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class SettingsFlags(DataFlags):
+    """The flags of a command that forecasts with one model."""
+
+    model: Annotated[
+        Literal["adaptive", "paper", "ewma"] | None, _flag(_MODEL, "Adaptive if unset.")
+    ] = None
+    decay: Annotated[
+        float | Literal["auto"] | None, _flag(_MODEL, "Paper, ewma: decay a period, or auto.")
+    ] = None
+    window: Annotated[
+        int | Literal["none"] | None, _flag(_MODEL, "Paper, ewma: periods in the window, or none.")
+    ] = None
+    history: Annotated[
+        int | Literal["none"] | None, _flag(_MODEL, "Paper: periods in the state domain, or none.")
+    ] = None
+    bandwidth: Annotated[
+        float | Literal["gcv"] | None, _flag(_MODEL, "Paper: in the factor's units, or gcv.")
+    ] = None
+    kernel: Annotated[
+        Literal["epanechnikov", "gaussian"] | None, _flag(_MODEL, "Paper: the smoothing kernel.")
+    ] = None
+    state_domain: Annotated[
+        bool | None, _flag(_MODEL, "Adaptive: use the state domain. On if unset.")
+    ] = None
+
+    def chosen_model(self, default: Model) -> Model:
+        kind = MODELS[self.model] if self.model else type(default)
+        values = msgspec.structs.asdict(default) if type(default) is kind else {}
+        for field, value in self._given(_MODEL_FIELDS).items():
+            if field not in kind.__struct_fields__:
+                fits = [name for name, other in MODELS.items() if field in other.__struct_fields__]
+                raise ValueError(
+                    f"--{field.replace('_', '-')} does not apply to the {kind.__name__.lower()} "
+                    f"model; it needs --model {' or '.join(fits)}"
+                )
+            values[field] = None if value == "none" else value
+        return kind(**values)
+
+    def resume(self, path: Path) -> "Pipeline":
+        """The pipeline in a snapshot, or one around a saved engine. Flags must agree with it."""
+        from stream_volagg import snapshot
+        from stream_volagg.engine import Engine
+        from stream_volagg.pipeline import Pipeline
+
+        sections = snapshot.read(path)
+        if "market" not in sections:
+            engine = Engine.load(path)
+            defaults = {"factor": engine.factors, "model": engine.model}
+            return Pipeline(self.settings(defaults), engine)
+        pipeline = Pipeline.from_state(sections)
+        stored = msgspec.structs.asdict(pipeline.settings)
+        if differences := pipeline.settings.differences(self.settings(stored)):
+            raise ValueError(f"{path} was made with other settings: {'; '.join(differences)}")
+        return pipeline
+
+
+NO_FLAGS = SettingsFlags()

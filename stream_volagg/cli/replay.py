@@ -1,0 +1,81 @@
+"""`volagg replay`: files in, forecasts out."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stream_volagg.cli import display
+from stream_volagg.cli.options import NO_FLAGS, ConfigFile, Files, SettingsFlags
+from stream_volagg.cli.summary import Summary
+
+if TYPE_CHECKING:
+    from stream_volagg.pipeline import Block
+
+
+def replay(
+    files: Files,
+    *,
+    out: Path | None = None,
+    save: Path | None = None,
+    resume: Path | None = None,
+    config: ConfigFile = None,
+    flags: SettingsFlags = NO_FLAGS,
+) -> None:
+    """Forecast from files of levels, prices, returns or ticks.
+
+    Parameters
+    ----------
+    out
+        Write every ready forecast to this .npz, .parquet, .csv or .jsonl file.
+    save
+        Write a snapshot for a later run or a service. The last period is left open for it.
+    resume
+        Go on from a snapshot, with its settings, skipping the data that it has seen.
+    """
+    from stream_volagg import snapshot
+    from stream_volagg.files import open_writer
+    from stream_volagg.replay import Replay
+
+    _check_targets([*files, *filter(None, [config])], out=out, save=save, resume=resume)
+    display.announce_compiling()
+    start = flags.resume(resume) if resume else flags.settings()
+    with ExitStack() as stack:
+        show_progress = stack.enter_context(display.progress_bar("Replaying"))
+        run = Replay(files, start, flags.reading(), flush=save is None)
+        summary = Summary(run.pipeline)
+        writer = stack.enter_context(open_writer(out, run.pipeline.engine.assets)) if out else None
+        for block in run:
+            summary.add(block)
+            if writer:
+                _write_ready(writer, block)
+            show_progress(run.progress)
+        for note in run.notes:
+            display.print_note(note)
+        if not (summary.periods or save or resume):
+            raise ValueError("the data gives no period with a return")
+    # After the forecasts, so that a run that fails to write them can be repeated.
+    if save:
+        snapshot.write(save, run.pipeline.state())
+    summary.print(out=out, save=save)
+
+
+def _write_ready(writer: Any, block: "Block") -> None:
+    forecasts, ready = block.forecasts, block.forecasts.ready
+    if ready.any():
+        rows = slice(None) if ready.all() else ready
+        columns = {"state_weight": forecasts.state_weight, "repaired": forecasts.repaired}
+        columns = {name: column[rows] for name, column in (columns | forecasts.columns).items()}
+        writer.write(block.periods.time[rows], forecasts.covariance[rows], columns=columns)
+
+
+def _check_targets(
+    inputs: list[Path], out: Path | None, save: Path | None, resume: Path | None
+) -> None:
+    """Find a bad destination before the work is done, and never write over the input."""
+    for flag, target, kept in (("--out", out, [*inputs, save, resume]), ("--save", save, inputs)):
+        if target is None:
+            continue
+        if target.is_dir() or not target.parent.is_dir():
+            raise ValueError(f"{flag}: {target} must name a file in a folder that exists")
+        if any(path and path.resolve() == target.resolve() for path in kept):
+            raise ValueError(f"{flag}: {target} is in use by this command, and would be lost")

@@ -1,0 +1,99 @@
+"""Where trading days and periods begin and end, in a zone that changes its clocks."""
+
+from bisect import bisect_left
+from datetime import UTC, datetime
+from functools import cache
+
+import numpy as np
+
+from stream_volagg.compiled import kernel
+from stream_volagg.market.events import Times
+from stream_volagg.market.layout import TICKS, Record
+from stream_volagg.market.times import DAY, EARLIEST, HOUR, LATEST, SECOND, WEEK, find_zone
+
+_FRIDAY = 1  # 1970-01-02
+
+
+@cache
+def zone_offsets(name: str) -> Times:
+    """Two rows: the times from which a zone's offsets from UTC hold, and those offsets."""
+    zone = find_zone(name)
+    if zone is UTC:
+        return np.array([[EARLIEST], [0]], np.int64)
+
+    def offset(second: int) -> int:
+        shift = datetime.fromtimestamp(second, zone).utcoffset()
+        return int(shift.total_seconds()) if shift else 0
+
+    first, week = EARLIEST // SECOND, WEEK // SECOND
+    changes, offsets = [first], [offset(first)]
+    for second in range(first, LATEST // SECOND, week):
+        if (after := offset(second + week)) != offsets[-1]:
+            within = range(second, second + week + 1)
+            changes.append(second + bisect_left(within, True, key=lambda s: offset(s) == after))
+            offsets.append(after)
+    return np.array([changes, offsets], np.int64) * SECOND
+
+
+@kernel
+def to_local(zone: Times, time: int) -> int:
+    """What the zone's wall clock shows at a UTC time."""
+    low, high = 0, zone.shape[1]
+    while high - low > 1:
+        middle = (low + high) // 2
+        if zone[0, middle] <= time:
+            low = middle
+        else:
+            high = middle
+    return time + zone[1, low]
+
+
+@kernel
+def to_utc(zone: Times, local: int) -> int:
+    """When the wall clock first shows `local`. A skipped time keeps the offset from before."""
+    before = local - (to_local(zone, local - DAY) - (local - DAY))
+    after = local - (to_local(zone, local + DAY) - (local + DAY))
+    if to_local(zone, before) != local and to_local(zone, after) == local:
+        return after
+    return before
+
+
+@kernel
+def find_day(state: Record, zone: Times, time: int) -> bool:
+    """Look up the trading day that holds `time`. False if the session is closed then."""
+    today = to_local(zone, time) // DAY
+    for day in range(today - 1, today + 2):
+        opens = to_utc(zone, day * DAY + state.opens)
+        closes = to_utc(zone, day * DAY + state.closes)
+        if opens <= time < closes:
+            state.day, state.day_open, state.day_close = day, opens, closes
+            return True
+    return False
+
+
+@kernel
+def find_period(state: Record, zone: Times, time: int) -> None:
+    """Set the start, end and label of the clock period that holds `time`, in the day looked up."""
+    if state.every < DAY:
+        state.start = time - (time - state.day_open) % state.every
+        state.end = state.label = min(state.start + state.every, state.day_close)
+        return
+    days = state.every // DAY
+    last = state.day + (_FRIDAY - state.day) % days
+    state.start = to_utc(zone, (last - days + 1) * DAY + state.opens)
+    state.end = state.label = to_utc(zone, last * DAY + state.closes)
+    if state.kind != TICKS and not state.has_session:
+        # Daily rows are stamped with their date, so their periods are too.
+        state.label = to_utc(zone, last * DAY)
+
+
+@kernel
+def time_of_day(state: Record, zone: Times, time: int) -> float:
+    """Hours on the wall clock at which the next return starts; negative on a session's eve."""
+    since_midnight = to_local(zone, time) % DAY
+    if state.has_session:
+        if time == state.day_close and state.closes - state.opens < DAY:
+            return (state.opens + max(state.every, 0)) / HOUR
+        if since_midnight >= state.opens + DAY:
+            since_midnight -= DAY
+    return since_midnight / HOUR

@@ -1,0 +1,107 @@
+"""Everything that determines the matrices, apart from the data."""
+
+from collections import Counter
+from typing import Literal, get_args
+
+import msgspec
+
+from stream_volagg.market.rules import Rules, parse_period
+from stream_volagg.market.times import parse_duration, parse_session
+from stream_volagg.models import Adaptive, Model, Paper
+
+Input = Literal["levels", "prices", "returns", "ticks"]
+
+
+class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """How events become periods, and which model forecasts them.
+
+    The same settings and the same events give the same bits, live or replayed.
+
+    Attributes:
+        input: `levels` are differenced; `prices` and `ticks` give log returns.
+        assets: The universe at the start. A replay takes every series if this is empty.
+        factor: Series that give the market's state, or `time-of-day`. If this is empty, the
+            first event that carries a factor names them.
+        every: Length of a period, or `refresh`. None makes each row a period.
+        model: The estimator.
+        timezone: IANA zone of session hours, of days and weeks, and of times that carry none.
+        session: Trading hours, such as `09:30-16:00`. Data outside them is left out.
+        lateness: How long a period waits for data that arrives out of order.
+        filter: Whether isolated off-market ticks are left out.
+        max_gap: A longer silence of the whole feed is a closed market.
+        stale_after: How long a symbol's last price stands when it does not trade.
+        max_silence: Periods without a value after which an asset leaves the matrix.
+        ignore_unknown: Whether a row may hold names that are not in the universe.
+
+    >>> Settings(input="ticks", assets=("IBM", "SPY"), every="1min").lateness
+    '0s'
+    """
+
+    input: Input
+    assets: tuple[str, ...] = ()
+    factor: tuple[str, ...] = ()
+    every: str | None = None
+    model: Model = msgspec.field(default_factory=Adaptive)
+    timezone: str = "UTC"
+    session: str | None = None
+    lateness: str = "0s"
+    filter: bool = True
+    max_gap: str = "30min"
+    stale_after: str = "10min"
+    max_silence: int = 60
+    ignore_unknown: bool = False
+
+    def __post_init__(self) -> None:
+        if self.input not in get_args(Input):
+            raise ValueError(f"input: {self.input!r} is not levels, prices, returns or ticks")
+        for field in ("assets", "factor"):
+            msgspec.structs.force_setattr(self, field, _names(getattr(self, field), field))
+        self._check_factor()
+        self.rules()
+        if self.max_silence < 1:
+            raise ValueError("max-silence: must be at least 1")
+
+    def _check_factor(self) -> None:
+        if isinstance(self.model, Paper) and len(self.factor) > 1:
+            raise ValueError(f"the paper model takes one factor, not {', '.join(self.factor)}")
+        both = [name for name in self.factor if name in self.assets]
+        if both and self.input == "returns":
+            raise ValueError(
+                f"with returns the factor's column is not an asset: leave {both[0]} out of assets"
+            )
+
+    def rules(self) -> Rules:
+        """The sampling settings as numbers."""
+        return Rules(
+            input=self.input,
+            every=parse_period(self.every, self.input),
+            timezone=self.timezone,
+            session=None if self.session is None else parse_session(self.session),
+            lateness=parse_duration(self.lateness, "lateness"),
+            filter=self.filter,
+            max_gap=parse_duration(self.max_gap, "max-gap"),
+            stale_after=parse_duration(self.stale_after, "stale-after"),
+            ignore_unknown=self.ignore_unknown,
+        )
+
+    def differences(self, other: "Settings") -> list[str]:
+        """One line for each setting that `other` has otherwise, such as `every: 1w, not 1d`."""
+        return [
+            f"{field.replace('_', '-')}: {_spell(mine)}, not {_spell(theirs)}"
+            for field in self.__struct_fields__
+            if (mine := getattr(self, field)) != (theirs := getattr(other, field))
+        ]
+
+
+def _names(given: str | tuple[str, ...], field: str) -> tuple[str, ...]:
+    names = (given,) if isinstance(given, str) else tuple(given)
+    for name, count in Counter(names).items():
+        if not isinstance(name, str) or not name:
+            raise ValueError(f"{field}: {name!r} is not a name")
+        if count > 1:
+            raise ValueError(f"{field}: {name} is listed twice")
+    return names
+
+
+def _spell(value: object) -> str:
+    return (",".join(value) or "none") if isinstance(value, tuple) else str(value)

@@ -20,13 +20,13 @@ from stream_volagg.settings import Settings
 
 Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
 
-# A tick file is read once to find its symbols. Up to this many ticks are kept to save a second pass.
+# A tick file is read once to find its symbols. Keeping this many ticks saves a second pass.
 _TICKS_KEPT = 3_000_000
 _ROWS_A_CHUNK = 4096
 
 
 class Source:
-    """Files as chunks of rows or ticks. Its `settings` name the assets, even if the given did not."""
+    """Files as chunks of rows or ticks. Its `settings` always name the assets."""
 
     def __init__(
         self, paths: Paths, settings: Settings, options: ReadOptions | None = None

@@ -10,6 +10,8 @@ from stream_volagg.market.times import parse_duration, parse_session
 from stream_volagg.models import Adaptive, Model, Paper
 
 Input = Literal["levels", "prices", "returns", "ticks"]
+# Each factor costs the model memory, so an event cannot name any number of them.
+_MAX_EVENT_FACTORS = 8
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -82,6 +84,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
             max_gap=parse_duration(self.max_gap, "max-gap"),
             stale_after=parse_duration(self.stale_after, "stale-after"),
             ignore_unknown=self.ignore_unknown,
+            max_factors=1 if isinstance(self.model, Paper) else _MAX_EVENT_FACTORS,
         )
 
     def differences(self, other: "Settings") -> list[str]:

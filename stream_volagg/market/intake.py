@@ -243,15 +243,22 @@ class Intake:
             if value is not None and value == value:
                 given[name] = float(value)
         if given and not self.universe.factors:
-            if "" in given or TIME_OF_DAY in given:
-                raise ValueError(f"an event's factor needs a name other than {TIME_OF_DAY}")
-            self.universe = replace(self.universe, factors=tuple(given))
+            self._name_factors(tuple(given))
         elif not self.rules.ignore_unknown:
             for name in given:
                 if name not in known:
                     factors = ", ".join(self.universe.factors)
                     raise ValueError(f"unknown factor {name!r:.60}; this stream has {factors}")
         return given
+
+    def _name_factors(self, names: tuple[str, ...]) -> None:
+        if "" in names or TIME_OF_DAY in names:
+            raise ValueError(f"an event's factor needs a name other than {TIME_OF_DAY}")
+        if len(names) > self.rules.max_factors:
+            raise ValueError(
+                f"it names {len(names)} factors, and this model takes {self.rules.max_factors}"
+            )
+        self.universe = replace(self.universe, factors=names)
 
     def _is_price(self, name: str) -> bool:
         universe = self.universe

@@ -22,6 +22,7 @@ class Rules:
     max_gap: int
     stale_after: int
     ignore_unknown: bool
+    max_factors: int
 
     def __post_init__(self) -> None:
         find_zone(self.timezone)

@@ -1,0 +1,29 @@
+"""Readers of market data as it is published, and writers of forecasts."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from stream_volagg.files.options import ReadOptions
+
+if TYPE_CHECKING:
+    from stream_volagg.files.archive import read_forecasts
+    from stream_volagg.files.tables import Reading, read_table
+    from stream_volagg.files.ticks import read_ticks
+    from stream_volagg.files.writers import open_writer
+
+__all__ = ["ReadOptions", "Reading", "open_writer", "read_forecasts", "read_table", "read_ticks"]
+
+# Loaded on first use: the command line needs the options without the cost of polars.
+_MODULES = {
+    "Reading": "tables",
+    "open_writer": "writers",
+    "read_forecasts": "archive",
+    "read_table": "tables",
+    "read_ticks": "ticks",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,0 +1,82 @@
+"""The words by which headings say what their columns hold."""
+
+import re
+import unicodedata
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+DATE = _words(
+    "date dates day datum tag fecha data dato datetime dt tradedate tradingday observationdate "
+    "asof asofdate period periode timeperiod month monat week quarter year jahr yyyymm yyyymmdd "
+    "caldt datadate effectivedate дата 日付 日期 날짜"
+)
+TIME = DATE | _words(
+    "time times timestamp ts t zeit uhrzeit zeitstempel heure hora epoch unix unixtime tsevent "
+    "gmttime localtime opentime closetime время 時刻 时间"
+)
+SYMBOL = _words("symbol sym symbols ticker tickers tic symroot asset instrument pair ric security")
+# These name the series only if the times repeat: in a wide file they are mere remarks.
+IDENTIFIER = SYMBOL | _words(
+    "series seriesid serieskey seriescode code id key name variable currency isin cusip permno "
+    "mnemonic uniqueidentifier identifier stock"
+)
+ADJUSTED = _words("adjclose adjustedclose adjusted closeadj adjprice adjustedprice")
+CLOSE = _words(
+    "close closelast closeprice closingprice last lastprice pxlast settle settlement price "
+    "schluss schlusskurs zuletzt cloture dernier cierre ultimo chiusura zamkniecie 終値 收盘 收盘价"
+)
+RANGE = _words(
+    "open high low openprice highprice lowprice pxopen pxhigh pxlow eroffnung erster hoch tief "
+    "ouverture ouv plushaut plusbas apertura maximo minimo massimo otwarcie najwyzszy najnizszy "
+    "始値 高値 安値 开盘 最高 最低 开盘价 最高价 最低价"
+)
+VOLUME = _words("volume vol volumen size qty quantity pxvolume")
+BAR = ADJUSTED | CLOSE | RANGE | VOLUME
+VALUE = _words("value values obsvalue level rate yield return returns ret prc px wert valor valeur")
+PRICE = CLOSE | _words("px prc tradeprice trade mid midprice preis kurs prix precio value rate")
+BID = _words("bid bidprice bidpx bestbid bestbidprice geld")
+ASK = _words("ask askprice askpx bestask bestaskprice offer ofr offerprice brief")
+TRADE_DETAIL = _words(
+    "exchange ex venue side condition conditions cond salecondition flag flags type id tradeid "
+    "tickdirection trdmatchid tape"
+)
+SIDES = _words("b s a buy sell bid ask true false")
+UNNAMED = _words("unnamed0 indexlevel0") | {""}
+COUNTER = UNNAMED | _words("index id no nr n row x")
+CALENDAR = _words("date datetime timestamp year month weekday quarter unix unixtime closetime")
+REMARK = re.compile(
+    r"(^|[\W_])(flags?|status|notes?|comments?|remarks?|footnotes?)$", re.IGNORECASE
+)
+UNIT = re.compile(r"\[.*\]|\(.*\)|.*%.*|(in )?per ?cent.*|units?|bps?|points", re.IGNORECASE)
+
+
+def key(heading: str) -> str:
+    """A heading without case, accents, punctuation or a unit in brackets.
+
+    >>> key("Adj. Close (USD)"), key("<DATE>")
+    ('adjclose', 'date')
+    """
+    text = re.sub(r"(?<=\S)\s*[(\[].*[)\]]\s*$", "", heading).casefold()
+    plain = "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text)))
+    return unicodedata.normalize("NFC", plain)
+
+
+def names_time(heading: str) -> bool:
+    """Whether a heading such as "Date", "trade_time" or "Timestamp UTC" names times."""
+    parts = re.split(r"[\W_]+", heading.casefold())
+    return key(heading) in TIME or (
+        len(parts) <= 3 and not {"date", "time", "timestamp", "datetime", "ts"}.isdisjoint(parts)
+    )
+
+
+def find_column(names: list[str], wanted: str) -> int | None:
+    """The column with this name, or else this name in another case, or else this number."""
+    if wanted in names:
+        return names.index(wanted)
+    folded = [name.casefold() for name in names]
+    if wanted.strip().casefold() in folded:
+        return folded.index(wanted.strip().casefold())
+    return int(wanted) - 1 if wanted.isdecimal() and 1 <= int(wanted) <= len(names) else None

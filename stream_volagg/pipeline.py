@@ -1,7 +1,6 @@
 """Events in, forecasts out: the one path that a replay and a live service share."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import msgspec
@@ -53,8 +52,8 @@ class Pipeline:
             engine = _new_engine(settings)
         _check_fit(settings, engine)
         universe = start_universe(engine.assets, settings.factor)
-        if engine.factors:
-            universe = replace(universe, factors=engine.factors)
+        if not settings.factor:
+            universe = universe.with_factors(engine.factors)
         self.settings, self.engine = settings, engine
         self._stream = MarketStream(settings.rules(), universe)
 

@@ -66,7 +66,9 @@ class ReadFlags:
     value_column: Annotated[str | None, _flag(_READING, "Column that holds the values.")] = None
     decimal: Annotated[Literal[".", ","] | None, _flag(_READING, "Decimal mark.")] = None
     missing: Annotated[
-        tuple[str, ...] | None, _flag(_READING, "A further mark for a missing value; repeatable.")
+        tuple[str, ...] | None,
+        _flag(_READING, "A further mark for a missing value; repeatable."),
+        Parameter(allow_leading_hyphen=True),
     ] = None
     separator: Annotated[
         str | None, _flag(_READING, "Character between cells, or tab, or space.")

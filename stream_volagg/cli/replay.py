@@ -2,13 +2,16 @@
 
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from stream_volagg.cli import display
 from stream_volagg.cli.options import NO_FLAGS, ConfigFile, Files, SettingsFlags
 from stream_volagg.cli.summary import Summary
 
 if TYPE_CHECKING:
+    from stream_volagg.files.writers import Writer
     from stream_volagg.pipeline import Block
 
 
@@ -41,9 +44,13 @@ def replay(
     start = flags.resume(resume) if resume else flags.settings()
     with ExitStack() as stack:
         show_progress = stack.enter_context(display.progress_bar("Replaying"))
-        run = Replay(files, start, flags.reading(), flush=save is None)
+        writer = stack.enter_context(open_writer(out)) if out else None
+        run = Replay(files, start, flags.reading(), flush=save is None, on_reading=show_progress)
         summary = Summary(run.pipeline)
-        writer = stack.enter_context(open_writer(out, run.pipeline.engine.assets)) if out else None
+        if writer:
+            # So that a file with no forecasts still names its assets.
+            assets = run.pipeline.engine.assets
+            writer.write([], np.empty((0, len(assets), len(assets))), assets=assets)
         for block in run:
             summary.add(block)
             if writer:
@@ -51,21 +58,19 @@ def replay(
             show_progress(run.progress)
         for note in run.notes:
             display.print_note(note)
-        if not (summary.periods or save or resume):
-            raise ValueError("the data gives no period with a return")
+        summary.check()
     # After the forecasts, so that a run that fails to write them can be repeated.
     if save:
         snapshot.write(save, run.pipeline.state())
     summary.print(out=out, save=save)
 
 
-def _write_ready(writer: Any, block: "Block") -> None:
+def _write_ready(writer: "Writer", block: "Block") -> None:
     forecasts, ready = block.forecasts, block.forecasts.ready
-    if ready.any():
-        rows = slice(None) if ready.all() else ready
-        columns = {"state_weight": forecasts.state_weight, "repaired": forecasts.repaired}
-        columns = {name: column[rows] for name, column in (columns | forecasts.columns).items()}
-        writer.write(block.periods.time[rows], forecasts.covariance[rows], columns=columns)
+    figures = {"state_weight": forecasts.state_weight, "repaired": forecasts.repaired}
+    columns = {name: column[ready] for name, column in (figures | forecasts.columns).items()}
+    time, covariance = block.periods.time[ready], forecasts.covariance[ready]
+    writer.write(time, covariance, columns, assets=forecasts.assets)
 
 
 def _check_targets(

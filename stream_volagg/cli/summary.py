@@ -37,6 +37,18 @@ class Summary:
         self._repaired += int(forecasts.repaired[ready].sum())
         self._state_weight += float(forecasts.state_weight[ready].sum())
 
+    def check(self) -> None:
+        """Refuse a run whose settings threw all its data away, and explain an empty result."""
+        lost = self._count("closures") + self._count("outside")
+        if not self.periods and lost > max(self._count("events") / 2, 1):
+            raise ValueError("with these settings the data gives no period with a return")
+        if not self._pipeline.engine.forecast.ready and not self._ready:
+            display.print_note(
+                f"no forecast is ready: {self._pipeline.counters.periods:,} periods are too few "
+                "for an asset to warm up",
+                "warning",
+            )
+
     def print(self, out: Path | None, save: Path | None) -> None:
         facts = [*self._input_facts(), *self._forecast_facts()]
         if out:

@@ -5,7 +5,7 @@ Time is int64 nanoseconds since the epoch, UTC.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 import numpy as np
@@ -93,7 +93,7 @@ Chunk = TypeVar("Chunk", bound=Table | Ticks)
 
 def rows_from(chunk: Chunk, start: int, stop: int | None = None) -> Chunk:
     """A view of some of the rows, which still knows where each came from."""
-    columns = {
+    columns: dict[str, Any] = {
         name: column[start:stop]
         for name, column in vars(chunk).items()
         if isinstance(column, np.ndarray)

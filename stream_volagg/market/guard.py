@@ -38,7 +38,7 @@ class Guard(msgspec.Struct):
     def admit(self, observation: Observation) -> list[Observation]:
         """The observations that may be applied now, in order."""
         time, values, factors = observation
-        passed = self.settle(time, values is not None) if self.held else []
+        passed = self._settle(time, values is not None) if self.held else []
         if time - max(self.leap, _SPACINGS * self.spacing) <= self.clock:
             passed.append(self._accept(observation))
         elif self.held:
@@ -47,7 +47,7 @@ class Guard(msgspec.Struct):
             self.held = Observation(time, None if values is None else dict(values), factors)
         return passed
 
-    def settle(self, time: int, has_values: bool = True) -> list[Observation]:
+    def _settle(self, time: int, has_values: bool) -> list[Observation]:
         """Release or drop the held event, now that the next one's time is known."""
         if self.held is None:
             return []
@@ -64,7 +64,15 @@ class Guard(msgspec.Struct):
         held, self.held = self.held, None
         return [self._accept(held)] if held else []
 
-    def pass_row(self, time: int) -> None:
+    def pass_rows(self, times: list[int]) -> list[Observation]:
+        """Pass rising rows that a later one confirms. Gives the held event if they release it."""
+        passed = self._settle(times[0], True) if times else []
+        # The first must follow what came before, and the last two give the spacing.
+        for time in sorted({*times[:1], *times[-2:]}):
+            self._pass_row(time)
+        return passed
+
+    def _pass_row(self, time: int) -> None:
         check_order(self.last_row, time)
         if self.last_row != NEVER:
             self.spacing = min(time - self.last_row, LONGEST)
@@ -73,7 +81,7 @@ class Guard(msgspec.Struct):
 
     def _accept(self, observation: Observation) -> Observation:
         if self.ordered and observation.values is not None:
-            self.pass_row(observation.time)
+            self._pass_row(observation.time)
         elif observation.time > self.clock:
             self.clock = observation.time
         return observation

@@ -1,7 +1,6 @@
 """Checks input and turns it into work for the sampler, which can then no longer fail."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +34,9 @@ class TickRun(NamedTuple):
     time: Times
     code: Times
     price: Floats
+
+    def part(self, rows: Any) -> "TickRun":
+        return TickRun(self.time[rows], self.code[rows], self.price[rows])
 
 
 Work = list[Observation] | RowRun | TickRun | Universe
@@ -91,19 +93,20 @@ class Intake:
         check_table(table, {index: self._is_price(name) for name, index in columns.items()})
         if count == 0:
             return []
-        values = np.full((count, len(universe.names)), np.nan)
-        for index, name in enumerate(universe.names):
-            if name in columns and (index < len(universe.assets) or name in universe.sources):
-                values[:, index] = table.values[:, columns[name]]
-        held = self.guard.settle(int(table.time[0]))
+        self.events += count
+        *time, last = table.time.tolist()
         try:
-            # The rows rise, so each confirms the one before. The last two give the spacing.
-            for row in sorted({0, max(count - 2, 0), count - 1}):
-                self.guard.pass_row(int(table.time[row]))
+            held = self.guard.pass_rows(time)
+            # Nothing confirms the last row yet, so it goes the way of an event.
+            row = {name: table.values[-1, index].item() for name, index in columns.items()}
+            admitted = self.guard.admit(Observation(last, row))
         except ValueError as error:
             raise ValueError(f"{table.place(0, None)}: {error}") from None
-        self.events += count
-        return [held, RowRun(np.array(table.time, np.int64), values)]
+        values = np.full((count - 1, len(universe.names)), np.nan)
+        for index, name in enumerate(universe.names):
+            if name in columns and (index < len(universe.assets) or name in universe.sources):
+                values[:, index] = table.values[:-1, columns[name]]
+        return [held, RowRun(np.array(time, np.int64), values), admitted]
 
     def plan_ticks(self, ticks: Ticks) -> list[Work]:
         if self.rules.input != "ticks":
@@ -113,7 +116,8 @@ class Intake:
         check_ticks(ticks, code != _UNKNOWN)
         self.events += len(code)
         # Compiled code is specific to writable arrays, and data frames lend read-only ones.
-        time, price = np.require(ticks.time, np.int64, "CW"), np.require(ticks.price, float, "CW")
+        time = np.require(ticks.time, np.int64, ("C", "W"))
+        price = np.require(ticks.price, float, ("C", "W"))
         return self._screen(TickRun(time, code, price))
 
     def _plain_ticks(self, events: Sequence[Event]) -> TickRun | None:
@@ -146,7 +150,7 @@ class Intake:
         known = run.code != _UNKNOWN
         if not known.all():
             self.ignored += int(np.count_nonzero(~known))
-            run = TickRun(run.time[known], run.code[known], run.price[known])
+            run = run.part(known)
         guard, start = self.guard, 0
         plan: list[Work] = []
         while start < len(run.time):
@@ -154,7 +158,7 @@ class Intake:
             if guard.held is None:
                 count, guard.clock = ordinary_ticks(run.time[start:], guard.clock, guard.leap)
             if count:
-                plan.append(TickRun(*(column[start : start + count] for column in run)))
+                plan.append(run.part(slice(start, start + count)))
             else:
                 price = {self.universe.names[run.code[start]]: run.price[start].item()}
                 plan.append(guard.admit(Observation(int(run.time[start]), price)))
@@ -258,7 +262,7 @@ class Intake:
             raise ValueError(
                 f"it names {len(names)} factors, and this model takes {self.rules.max_factors}"
             )
-        self.universe = replace(self.universe, factors=names)
+        self.universe = self.universe.with_factors(names)
 
     def _is_price(self, name: str) -> bool:
         universe = self.universe

@@ -155,8 +155,7 @@ class Sampler:
         count = len(run.time)
         if count > _TICKS_A_CALL:
             for start in range(0, count, _TICKS_A_CALL):
-                part = (column[start : start + _TICKS_A_CALL] for column in run)
-                yield from self._take_ticks(TickRun(*part))
+                yield from self._take_ticks(run.part(slice(start, start + _TICKS_A_CALL)))
             return
         if self["tail"] + count > len(self._pending):
             self._queue(self._waiting(), count)

@@ -19,7 +19,9 @@ def shrinkage(offset: float, period: float) -> float:
     return -math.expm1(-period / offset) * offset / period if offset > 0 else 0.0
 
 
-def staleness_advice(assets: tuple[str, ...], series: Records, period: float) -> str | None:
+def staleness_advice(
+    assets: tuple[str, ...], series: Records, period: float, on_clock: bool
+) -> str | None:
     """A warning if the stalest symbol loses a noticeable part of its correlations."""
     lags = {
         name: float(asset["lag"] / asset["lags"])
@@ -33,9 +35,9 @@ def staleness_advice(assets: tuple[str, ...], series: Records, period: float) ->
     lost = shrinkage(offset, period)
     if lost < _NOTICEABLE:
         return None
-    fitting = (
-        each for each in _INTERVALS if shrinkage(offset, parse_duration(each)) <= _ACCEPTABLE
-    )
+    # A refresh period is about as long as the slowest symbol's wait for a trade.
+    wait = offset if on_clock else max(offset, period)
+    fitting = (each for each in _INTERVALS if shrinkage(wait, parse_duration(each)) <= _ACCEPTABLE)
     return (
         f"Stale prices shrink the correlations at this interval: {stalest} last trades about "
         f"{offset / 1e9:.3g} s apart from the others, which costs roughly {lost:.0%} of its "

@@ -92,10 +92,9 @@ class MarketStream:
 
     def staleness_advice(self) -> str | None:
         sampler = self.sampler
-        period: float = sampler["every"]
-        if period == layout.REFRESH:
-            period = sampler["duration"] / max(sampler["periods"], 1)
-        return staleness_advice(sampler.universe.assets, sampler.series, period)
+        on_clock = sampler["every"] != layout.REFRESH
+        period = sampler["every"] if on_clock else sampler["duration"] / max(sampler["periods"], 1)
+        return staleness_advice(sampler.universe.assets, sampler.series, period, on_clock)
 
     def state(self) -> dict[str, Any]:
         intake = self.intake

@@ -34,6 +34,11 @@ class Universe:
         codes = {name: count + self.factors.index(name) for name in self.sources}
         return codes | {name: index for index, name in enumerate(self.assets)}
 
+    def with_factors(self, names: tuple[str, ...]) -> "Universe":
+        """The universe with factors that the settings did not name, so that no asset feeds them."""
+        sources = tuple(name for name in names if name not in (*self.assets, TIME_OF_DAY))
+        return replace(self, factors=names, sources=sources)
+
     def changed(self, add: Sequence[str], retire: Sequence[str]) -> "Universe":
         """The universe after an event's `add` and `retire`."""
         assets = dict.fromkeys(self.assets)

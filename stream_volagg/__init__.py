@@ -1,0 +1,33 @@
+"""A streaming covariance forecaster that blends time-domain and state-domain estimates."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .engine import Engine
+    from .estimators.inspection import Components
+    from .forecast import Forecast, Forecasts
+    from .models import Adaptive, Ewma, Paper
+
+__all__ = ["Adaptive", "Components", "Engine", "Ewma", "Forecast", "Forecasts", "Paper"]
+
+# Loaded on first use, so that the command line answers without loading the compiler.
+_HOMES = {
+    "Adaptive": "models",
+    "Components": "estimators.inspection",
+    "Engine": "engine",
+    "Ewma": "models",
+    "Forecast": "forecast",
+    "Forecasts": "forecast",
+    "Paper": "models",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*globals(), *__all__]

@@ -33,8 +33,6 @@ def kernel(function: Any = None, /, *, inline: bool = False, **options: Any) -> 
     _listen()
     defaults = {"error_model": "numpy", "no_cfunc_wrapper": True, "forceinline": inline}
     compiled = numba.njit(**(defaults | options))(function)
-    if numba.config.DISABLE_JIT:
-        return compiled
     try:
         compiled.enable_caching()
     except RuntimeError:  # Nowhere to write: each process compiles for itself.

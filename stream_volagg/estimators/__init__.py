@@ -1,0 +1,1 @@
+"""The estimators' state and compiled kernels. Private: use them through `Engine`."""

@@ -1,0 +1,323 @@
+"""The engine: returns go in, and the next period's covariance matrix comes out."""
+
+import math
+import os
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from . import inputs, snapshot
+from .estimators.arrays import Matrix
+from .estimators.core import REVISION, Core
+from .estimators.inspection import Components
+from .estimators.stepping import CHANGED, INVALID, REPAIRED, Batch
+from .forecast import Forecast, Forecasts, Roster
+from .models import Adaptive, Model, Paper
+from .snapshot import Section, SnapshotError
+
+STATE_VERSION = 1
+_FLOAT = np.dtype(np.float64)
+
+
+class Engine:
+    """Forecasts the covariance matrix of the next period's returns, one period at a time.
+
+    Args:
+        assets: The assets' names, in the order of the returns and of the matrix.
+        model: `Adaptive()` unless given.
+        factors: The factors' names. If not given, the first update with a factor settles them.
+        max_silence: An asset leaves the matrix after more periods than this without a value.
+
+    >>> engine = Engine(["2Y", "5Y"], model=Paper())
+    >>> for returns in np.random.default_rng(0).normal(size=(30, 2)):
+    ...     forecast = engine.update(returns, factor=4.2)
+    >>> forecast.assets, forecast.covariance.shape
+    (('2Y', '5Y'), (2, 2))
+    """
+
+    def __init__(
+        self,
+        assets: Iterable[str],
+        model: Model | None = None,
+        *,
+        factors: Iterable[str] | None = None,
+        max_silence: int = 60,
+    ) -> None:
+        names = inputs.names_of(assets, "asset")
+        model = Adaptive() if model is None else model
+        if not names:
+            raise ValueError("an engine needs at least one asset")
+        if not isinstance(model, Model):
+            raise ValueError(f"model must be Adaptive(), Paper() or Ewma(), not {model!r}")
+        if not isinstance(max_silence, Integral) or not 1 <= max_silence < 2**62:
+            raise ValueError(f"max_silence must be a whole number above 0, not {max_silence!r}")
+        factor_names = _factor_names(() if factors is None else factors, model)
+        self._unrecalled = 0
+        self._adopt(Core(model, len(names), len(factor_names), max_silence), names, factor_names)
+
+    @property
+    def assets(self) -> tuple[str, ...]:
+        """All the assets, whether or not the matrix covers them yet."""
+        return self._assets
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        """The factors' names. A factor given as a bare number is named "factor"."""
+        return self._factors
+
+    @property
+    def model(self) -> Model:
+        """The model's settings."""
+        return self._core.model
+
+    @property
+    def periods(self) -> int:
+        """How many periods have been taken in. A row with no values is not one."""
+        return self._unrecalled + self._core.universe.periods
+
+    @property
+    def forecast(self) -> Forecast:
+        """The latest forecast."""
+        return self._forecast
+
+    def update(self, returns: Any, factor: Any = None, *, spans: Any = None) -> Forecast:
+        """Take in one period, and forecast the next.
+
+        Args:
+            returns: A sequence, an array or {asset: return}. NaN, None or no entry is unobserved.
+            factor: The state at the end of these returns: a number, or several by name. One
+                that is missing keeps its last value.
+            spans: How many periods each return covers, if it follows a gap; laid out as `returns`.
+
+        Raises:
+            ValueError: For bad input, which leaves the engine as it was.
+        """
+        core, batch = self._core, self._core.row
+        if type(returns) is np.ndarray and returns.dtype is _FLOAT and returns.shape == self._shape:
+            self._returns[...] = returns
+        else:
+            self._returns[...] = inputs.row_of(returns, self._asset_places, "return")
+        if spans is None and isinstance(factor, float) and len(self._factors) == 1:
+            self._factor[0] = factor
+        elif spans is not None or factor is not None or self._factors:
+            batch = self._single_batch(factor, spans)
+            core = self._core
+        out = np.empty(self._square)
+        answer = self._advance(self._estimator, self._universe, batch, out)
+        if answer > REPAIRED:
+            answer = self._settle(core.finish(answer, batch, out), batch)
+        weight = self._weight[0] if batch is core.row else batch.state_weights.item()
+        self._forecast = forecast = Forecast(self._roster, out, weight, answer == REPAIRED)
+        return forecast
+
+    def update_many(self, returns: Any, factor: Any = None, *, spans: Any = None) -> Forecasts:
+        """Take in many periods, with the very results of calling `update` on each.
+
+        `returns` and `spans` are T × d arrays, or data frames with the assets' names (date columns
+        are passed over). `factor` has one value a row, or one column a factor. The result holds
+        T matrices, so feed a long history of many assets in pieces.
+        """
+        rows = inputs.rows_of(returns, self._asset_places, "return")
+        lengths = None if spans is None else inputs.rows_of(spans, self._asset_places, "span", 1.0)
+        names = self._factors or self._names_in(factor, inputs.columns_of(factor))
+        if factor is None:
+            states = np.full((len(rows), len(names)), math.nan)
+        else:
+            states = inputs.rows_of(factor, _places(names), "factor")
+        for kind, values in (("factors", states), ("spans", lengths)):
+            if values is not None and len(values) != len(rows):
+                raise ValueError(
+                    f"there are {len(rows)} rows of returns and {len(values)} of {kind}"
+                )
+        return self._run(Batch(rows, states, lengths), names)
+
+    def add_assets(self, assets: Iterable[str]) -> None:
+        """Add assets after the present ones. Each joins the matrix once it has warmed up."""
+        names = inputs.names_of([*self._assets, *inputs.names_of(assets, "asset")], "asset")
+        self._adopt(self._core.resized(np.arange(len(self._assets)), len(names)), names)
+
+    def retire_assets(self, assets: Iterable[str]) -> None:
+        """Remove assets, and all that was learned of them."""
+        leaving = dict.fromkeys(inputs.names_of(assets, "asset"), 1.0)
+        kept = np.flatnonzero(np.isnan(inputs.row_of(leaving, self._asset_places, "asset")))
+        if not kept.size:
+            raise ValueError("an engine needs at least one asset: add new ones first")
+        self._adopt(self._core.resized(kept, len(kept)), tuple(self._assets[i] for i in kept))
+
+    def components(self) -> Components:
+        """The latest forecast's two estimates, with the bandwidth and the density behind them."""
+        if not self._forecast.ready:
+            raise ValueError("no asset has warmed up yet")
+        components: Components = self._estimator.components(self._universe, self._core.covered())
+        return components
+
+    def weights(self) -> dict[str, dict[str, float]]:
+        """Which candidates carry the latest forecast: for each stage, their shares by name."""
+        weights: dict[str, dict[str, float]] = self._estimator.weights(self._factors)
+        return weights
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a snapshot, from which `load` goes on with the same bits."""
+        snapshot.write(path, {"engine": self.state()})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Engine":
+        """Resume from a snapshot of this or any earlier release. Raises ValueError if damaged."""
+        sections = snapshot.read(path)
+        if "engine" not in sections:
+            raise SnapshotError(f"{path} holds no engine")
+        return cls.from_state(sections["engine"])
+
+    def state(self) -> Section:
+        """A copy of the whole state, as plain values and arrays."""
+        return {
+            "version": STATE_VERSION,
+            "assets": list(self._assets),
+            "factors": list(self._factors),
+            "model": msgspec.to_builtins(self.model),
+            "periods": self.periods,
+            "revision": REVISION,
+            "first_size": self._core.first_size,
+            **self._core.export(),
+        }
+
+    @classmethod
+    def from_state(cls, state: Section) -> "Engine":
+        """The engine that `state` describes. One of an earlier model learns its last periods anew."""
+        engine = cls.__new__(cls)
+        engine._restore(state)
+        return engine
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # For copy.deepcopy and process pools.
+        return type(self).from_state, (self.state(),)
+
+    def __repr__(self) -> str:
+        return f"Engine(assets={len(self._assets)}, model={self.model}, periods={self.periods})"
+
+    def _restore(self, state: Section) -> None:
+        try:
+            if state["version"] > STATE_VERSION or state["revision"] > REVISION:
+                raise ValueError("it comes from a later release: upgrade stream-volagg")
+            assets, factors = tuple(state["assets"]), tuple(state["factors"])
+            model = msgspec.convert(state["model"], Model)
+            silence = state["universe.max_silence"]
+            core = Core(model, len(assets), len(factors), silence, state["first_size"])
+            if state["revision"] == REVISION:
+                core.restore(state)
+            else:
+                core.carry_forward(state)
+            self._unrecalled = state["periods"] - core.universe.periods
+        except KeyError as error:
+            raise SnapshotError(f"the engine's state cannot be read: it lacks {error}") from error
+        except (TypeError, ValueError) as error:
+            raise SnapshotError(f"the engine's state cannot be read: {error}") from error
+        self._adopt(core, assets, factors)
+
+    def _adopt(
+        self, core: Core, assets: tuple[str, ...], factors: tuple[str, ...] | None = None
+    ) -> None:
+        """Switch to a core, and keep at hand all that `update` needs of it."""
+        self._core, self._assets = core, assets
+        self._factors = self._factors if factors is None else factors
+        self._asset_places, self._factor_places = _places(assets), _places(self._factors)
+        self._shape, self._square = (len(assets),), (len(assets), len(assets))
+        self._advance, self._estimator, self._universe = core.advance, core.estimator, core.universe
+        self._returns, self._factor = core.row.returns[0], core.row.factors[0]
+        self._weight: Any = core.row.state_weights.data
+        self._universe.changed = True
+        # A holiday changes nothing, and makes the forecast.
+        self.update(np.full(self._shape, math.nan))
+
+    def _single_batch(self, factor: Any, spans: Any) -> Batch:
+        """The batch for the row in `_returns`, with its factors and spans."""
+        names = self._factors or self._names_in(
+            factor, factor if inputs.is_labelled(factor) else None
+        )
+        if factor is None:
+            states = np.full(len(names), math.nan)
+        else:
+            states = inputs.row_of(factor, self._factor_places or _places(names), "factor")
+        lengths = None
+        if spans is not None:
+            lengths = np.array([inputs.row_of(spans, self._asset_places, "span", 1.0)])
+        if names == self._factors and lengths is None:
+            self._factor[...] = states
+            return self._core.row
+        batch = Batch(np.array([self._returns]), np.array([states]), lengths)
+        if names != self._factors:
+            self._refuse_faults(batch, names)
+            if np.isnan(states).all():
+                batch.factors = np.empty((1, 0))
+            else:
+                self._take_up(names)
+        return batch
+
+    def _run(self, batch: Batch, names: tuple[str, ...]) -> Forecasts:
+        if names != self._factors:
+            return self._run_to_first_factor(batch, names)
+        answer, out = self._core.run(batch)
+        self._settle(answer, batch)
+        matrices = out.reshape(-1, *self._square)
+        repaired = batch.repaired.astype(bool)
+        if len(matrices):
+            weight = batch.state_weights.item(-1)
+            self._forecast = Forecast(self._roster, matrices[-1].copy(), weight, repaired.item(-1))
+        return Forecasts(self._assets, matrices, batch.state_weights, repaired, batch.standing)
+
+    def _run_to_first_factor(self, batch: Batch, names: tuple[str, ...]) -> Forecasts:
+        """As row by row: without factors until one has a value, and with them from there on."""
+        self._refuse_faults(batch, names)
+        known = np.flatnonzero(~np.isnan(batch.factors).all(axis=1))
+        first = known[0] if known.size else len(batch.returns)
+
+        def part(rows: slice, factors: Matrix) -> Forecasts:
+            spans = batch.spans[rows] if len(batch.spans) else None
+            return self._run(Batch(batch.returns[rows], factors, spans), self._factors)
+
+        before = part(slice(first), np.empty((first, 0)))
+        if not known.size:
+            return before
+        self._take_up(names)
+        after = part(slice(first, None), batch.factors[first:])
+        return before.followed_by(after) if first else after
+
+    def _names_in(self, factor: Any, labelled: Any) -> tuple[str, ...]:
+        if factor is None:
+            return ()
+        names = ["factor"] if labelled is None else [name for name, _ in labelled.items()]
+        return _factor_names(names, self.model)
+
+    def _take_up(self, factors: tuple[str, ...]) -> None:
+        """Make room for the first factors. The model changes shape, so it learns its past anew."""
+        periods, size = self.periods, len(self._assets)
+        core = Core(self.model, size, len(factors), self._universe.max_silence)
+        returns, _ = self._universe.recent(periods)
+        core.relearn(returns, np.full((len(returns), len(factors)), math.nan))
+        self._unrecalled = periods - core.universe.periods
+        self._adopt(core, self._assets, factors)
+
+    def _settle(self, answer: int, batch: Batch) -> int:
+        if answer == INVALID:
+            self._refuse_faults(batch, self._factors)
+        if answer & CHANGED:
+            self._roster = Roster.of(self._assets, self._universe.standing)
+        return answer & REPAIRED
+
+    def _refuse_faults(self, batch: Batch, factors: tuple[str, ...]) -> None:
+        if fault := inputs.fault(batch.returns, batch.factors, batch.spans, self._assets, factors):
+            raise ValueError(fault)
+
+
+def _places(names: tuple[str, ...]) -> dict[str, int]:
+    return {name: place for place, name in enumerate(names)}
+
+
+def _factor_names(given: Iterable[str], model: Model) -> tuple[str, ...]:
+    names = inputs.names_of(given, "factor")
+    if isinstance(model, Paper) and len(names) > 1:
+        raise ValueError(f"Paper takes one factor, not {', '.join(names)}: Adaptive takes several")
+    return names

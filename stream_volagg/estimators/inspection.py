@@ -1,0 +1,40 @@
+"""What a model shows of its forecast's parts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import IntVector, Matrix, Vector, pair_index
+
+
+@dataclass(frozen=True)
+class Components:
+    """The two estimates behind a forecast, over its assets and before any repair.
+
+    Attributes:
+        time_domain: The matrix from what has just happened.
+        state_domain: The matrix from what followed states like today's. None where there is too
+            little such history. `Paper`'s need not be positive definite.
+        state_weight: The state domain's share in the forecast.
+        factor: The state that the forecast is conditioned on; the first, if there are several.
+        bandwidth: The kernel's bandwidth, in that factor's units.
+        density: That factor's density at its present value.
+        support: How many past periods lie near that value, as the kernel counts them.
+        decay: The time domain's decay; None for `Adaptive`, which blends several.
+        relative_variance: var(a'Σ̂a) / (a'Σa)² for any portfolio a, if returns are Gaussian.
+    """
+
+    time_domain: Matrix
+    state_domain: Matrix | None
+    state_weight: float
+    factor: float
+    bandwidth: float
+    density: float
+    support: float
+    decay: float | None
+    relative_variance: float
+
+
+def expand(packed: Vector, assets: IntVector, size: int) -> Matrix:
+    """The full matrix of some of a packed matrix's assets."""
+    return np.asarray(packed)[pair_index(assets[:, None], assets, size)]

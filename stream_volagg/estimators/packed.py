@@ -1,0 +1,137 @@
+"""Kernels on packed symmetric matrices, and on other vectors padded to whole lanes."""
+
+from .arrays import LANES, Matrix, Vector
+from .jit import inner, kernel
+from .simd import fma, load, load_first, splat, store, store_first, times, total
+
+
+@inner
+def row_start(row: int, size: int) -> int:
+    """Where a row starts in a packed matrix, which is where its diagonal entry stands."""
+    return row * (2 * size - row + 1) // 2
+
+
+@inner
+def entry(packed: Vector, row: int, column: int, size: int) -> float:
+    """A[row, column]."""
+    return packed[row_start(min(row, column), size) + abs(row - column)]
+
+
+@inner
+def clear(vector: Vector) -> None:
+    """x = 0."""
+    for i in range(len(vector)):
+        vector[i] = 0.0
+
+
+@inner
+def scale(out: Vector, factor: float, vector: Vector) -> None:
+    """out = factor × x."""
+    for i in range(0, len(out), LANES):
+        store(out, i, times(splat(factor), load(vector, i)))
+
+
+@inner
+def mix(out: Vector, keep: float, factor: float, vector: Vector) -> None:
+    """out = keep × out + factor × x."""
+    for i in range(0, len(out), LANES):
+        store(out, i, fma(splat(factor), load(vector, i), times(splat(keep), load(out, i))))
+
+
+@inner
+def dot(left: Vector, right: Vector) -> float:
+    """x'y, in two interleaved sums that the processor can overlap."""
+    even, odd, size = splat(0.0), splat(0.0), len(left)
+    for i in range(0, size - LANES, 2 * LANES):
+        even = fma(load(left, i), load(right, i), even)
+        odd = fma(load(left, i + LANES), load(right, i + LANES), odd)
+    if size % (2 * LANES):
+        even = fma(load(left, size - LANES), load(right, size - LANES), even)
+    return total(even) + total(odd)
+
+
+@inner
+def frobenius(left: Vector, right: Vector, size: int) -> float:
+    """tr(AB)."""
+    diagonal, at = 0.0, 0
+    for i in range(size):
+        diagonal += left[at] * right[at]
+        at += size - i
+    return 2.0 * dot(left, right) - diagonal
+
+
+@inner
+def outer(out: Vector, vector: Vector) -> None:
+    """A = xx'."""
+    size, at = len(vector), 0
+    for i in range(size):
+        factor, whole = splat(vector[i]), i + (size - i) // LANES * LANES
+        for j in range(i, whole, LANES):
+            store(out, at + j, times(factor, load(vector, j)))
+        rest = size - whole
+        store_first(out, at + whole, rest, times(factor, load_first(vector, whole, rest)))
+        at += size - i - 1
+
+
+@inner
+def add_outer(out: Vector, vector: Vector) -> None:
+    """A += xx', for an x that is mostly zeros."""
+    size = len(vector)
+    for i in range(size):
+        if vector[i] != 0.0:
+            at = row_start(i, size) - i
+            for j in range(i, size):
+                out[at + j] += vector[i] * vector[j]
+
+
+@inner
+def rescale(out: Vector, packed: Vector, scales: Vector) -> None:
+    """out = DAD, where D = diag(scales)."""
+    size, at = len(scales), 0
+    for i in range(size):
+        factor = splat(scales[i])
+        for j in range(i, size, LANES):
+            lanes = times(factor, load_first(packed, at + j, size - j))
+            store_first(out, at + j, size - j, times(lanes, load_first(scales, j, size - j)))
+        at += size - i - 1
+
+
+@inner
+def isolate(packed: Vector, asset: int, variance: float, size: int) -> None:
+    """Give an asset this variance and no covariance with any other."""
+    for i in range(asset):
+        packed[row_start(i, size) + asset - i] = 0.0
+    at = row_start(asset, size)
+    clear(packed[at : at + size - asset])
+    packed[at] = variance
+
+
+@inner
+def unpack_upper(out: Matrix, packed: Vector, size: int) -> None:
+    """Write the upper triangle of `out`, whose rows may be longer than `size`."""
+    at = 0
+    for i in range(size):
+        row, whole = i * out.shape[1], i + (size - i) // LANES * LANES
+        for j in range(i, whole, LANES):
+            store(out, row + j, load(packed, at + j))
+        store_first(out, row + whole, size - whole, load_first(packed, at + whole, size - whole))
+        at += size - i - 1
+
+
+@kernel
+def unpack(out: Matrix, packed: Vector, size: int) -> None:
+    """Write both triangles of `out`."""
+    unpack_upper(out, packed, size)
+    mirror(out, size)
+
+
+@inner
+def mirror(matrix: Matrix, size: int) -> None:
+    """Copy the upper triangle to the lower, in strips that stay in the cache."""
+    for first in range(0, size, LANES):
+        for j in range(first + 1, min(first + LANES, size)):
+            for i in range(first, j):
+                matrix[j, i] = matrix[i, j]
+        for j in range(first + LANES, size):
+            for k in range(LANES):
+                matrix[j, first + k] = matrix[first + k, j]

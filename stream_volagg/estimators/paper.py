@@ -1,0 +1,192 @@
+"""The paper's aggregate A = ωS + (1 − ω)T, and with no state domain the plain EWMA."""
+
+import math
+
+import numpy as np
+
+from ..models import Ewma, Paper
+from . import state_domain, time_domain
+from .arrays import IntVector, Matrix, Scratch, Vector, pairs, square, zeros
+from .bins import combine, weigh
+from .completion import complete, complete_past
+from .gaps import second_moment
+from .inspection import Components, expand
+from .jit import inner
+from .linalg import cholesky
+from .local_linear import clip, tilt
+from .packed import isolate, row_start, scale, unpack_upper
+from .rows import Rows, oldest
+from .state_domain import StateDomain
+from .structs import Struct
+from .time_domain import TimeDomain, time_variance
+from .universe import COVERED, DEGENERATE, UNDERFLOW, Universe, least_variance
+
+# ∫K² of the Epanechnikov and the Gaussian kernel, and their peaks.
+_ROUGHNESS = (0.6, 0.5 / math.sqrt(math.pi))
+_PEAK = (0.75, 1 / math.sqrt(2 * math.pi))
+# A line needs history worth this many periods at today's very state.
+_LEAST_SUPPORT = 2.0
+# A matrix counts as definite if it stays so with this share off its diagonal: then rounding
+# cannot fail anyone else's Cholesky either.
+_MARGIN = 1e-10
+
+
+@inner
+def _state(universe: Universe) -> float:
+    return universe.factors[0] if len(universe.factors) else universe.turbulence
+
+
+@inner
+def _learn(model: "PaperState", universe: Universe) -> None:
+    rows = model.rows
+    slot = rows.count % len(rows.states)
+    complete(rows.values[slot], universe, universe.scales)
+    rows.states[slot] = _state(universe)
+    rows.count += 1
+    second_moment(model.matrix, rows.values[slot])
+    time_domain.add_newest(model.time, rows, model.matrix)
+    if model.conditioned:
+        state_domain.add_newest(model.state, rows, model.matrix)
+
+
+@inner
+def _relist(model: "PaperState", universe: Universe) -> None:
+    """Complete the periods before the due assets were listed, and sum all rows afresh."""
+    rows, listed_at, scales = model.rows, 0, model.scales
+    for asset in range(universe.size):
+        scales[asset] = math.sqrt(universe.long_variances[asset])
+        listed_at = max(listed_at, universe.listed_at[asset] * universe.due[asset])
+    for period in range(oldest(rows, np.int64(0)), listed_at):
+        complete_past(rows.values[period % len(rows.states)], universe, period, scales)
+    time_domain.rebuild(model.time, rows)
+    if model.conditioned:
+        state_domain.review(model.state, rows, np.bool_(True))
+
+
+@inner
+def _forecast(model: "PaperState", universe: Universe) -> None:
+    """ω = v_T / (v_T + v_S), the inverse-variance weight, where v_S = 2ν0 / (N h p)."""
+    domain, state = model.state, _state(universe)
+    variance = time_variance(model.time, model.rows.count)
+    model.support = 0.0
+    if domain.held and not math.isnan(state):
+        # A grid that had to coarsen cannot resolve a bandwidth below two of its steps.
+        model.bandwidth = max(domain.bandwidth, 2.0 * domain.bins.spacing)
+        model.support = weigh(domain.bins, state, model.bandwidth, np.bool_(domain.gaussian))
+    if model.support >= _LEAST_SUPPORT * _PEAK[domain.gaussian]:
+        tilt(domain.bins, state)
+        rival = 2.0 * _ROUGHNESS[domain.gaussian] / model.support
+        model.state_weight = variance / (variance + rival)
+    model.variance = (1.0 - model.state_weight) * variance
+    _blend(model, universe)
+    if not _definite(model, universe.size):
+        model.repaired = True
+        if model.state_weight > 0.0:
+            clip(domain.bins)
+            _blend(model, universe)
+        _shrink(model, universe)
+
+
+@inner
+def _blend(model: "PaperState", universe: Universe) -> None:
+    """Form the aggregate, and set apart the assets that are not covered or do not move."""
+    time, matrix, size, weight = model.time, model.matrix, universe.size, model.state_weight
+    keep = (1.0 - weight) / time.masses[time.chosen]
+    if weight > 0.0:
+        combine(matrix, keep, time.sums[time.chosen], weight, model.state.bins)
+    else:
+        scale(matrix, keep, time.sums[time.chosen])
+    for asset in range(size):
+        standing, variance = universe.standing[asset], matrix[row_start(asset, size)]
+        if standing > DEGENERATE:
+            isolate(matrix, asset, 1.0, size)
+        elif variance >= 0.0 and (standing != COVERED or variance <= UNDERFLOW):
+            least = least_variance(universe, asset)
+            if variance < least:
+                isolate(matrix, asset, least, size)
+                model.repaired = True
+
+
+@inner
+def _definite(model: "PaperState", size: int) -> bool:
+    trial = model.trial
+    unpack_upper(trial, model.matrix, size)
+    for asset in range(size):
+        trial[asset, asset] *= 1.0 - _MARGIN
+    return cholesky(trial, size)
+
+
+@inner
+def _shrink(model: "PaperState", universe: Universe) -> None:
+    """Shrink a semi-definite matrix's correlations by (d / (d + n))², n being its sample size.
+
+    No eigenvalue of the correlations is then below that share, so the inverse stays usable.
+    """
+    size, matrix, variances = universe.size, model.matrix, model.scales
+    share = universe.covered / (universe.covered + 2.0 / model.variance)
+    for asset in range(size):
+        variances[asset] = matrix[row_start(asset, size)]
+    scale(matrix, 1.0 - max(share * share, 1e-3), matrix)
+    for asset in range(size):
+        matrix[row_start(asset, size)] = variances[asset]
+
+
+class PaperState(Struct):
+    """The state of a `Paper` or an `Ewma` model."""
+
+    conditioned: bool
+    rows: Rows
+    time: TimeDomain
+    state: StateDomain
+    matrix: Vector
+    state_weight: float
+    repaired: bool
+    bandwidth: float
+    support: float
+    variance: float
+    scales: Vector
+    trial: Matrix
+
+    learn = staticmethod(_learn)
+    relist = staticmethod(_relist)
+    forecast = staticmethod(_forecast)
+
+    def __init__(self, model: Paper | Ewma, universe: Universe, first_size: int) -> None:
+        size = universe.size
+        self.rows = Rows(size, universe.capacity)
+        self.time = TimeDomain(size, model.decay, model.window)
+        if isinstance(model, Paper):
+            self.conditioned = True
+            self.state = StateDomain(size, first_size, model.history, model.bandwidth, model.kernel)
+        else:
+            self.state = StateDomain(0, first_size, None, 1.0, "")
+        self.bandwidth = math.nan
+        self.matrix, self.scales = zeros(Scratch, pairs(size)), zeros(Scratch, size)
+        self.trial = square(size)
+
+    def components(self, universe: Universe, assets: IntVector) -> Components:
+        """The parts of the last forecast."""
+        time, domain, size = self.time, self.state, universe.size
+        factor = universe.factors[0] if len(universe.factors) else universe.turbulence
+        regression = None
+        if self.state_weight > 0:
+            packed = zeros(Scratch, pairs(size))
+            weigh(domain.bins, factor, self.bandwidth, bool(domain.gaussian))
+            tilt(domain.bins, factor)
+            combine(packed, 0.0, packed, 1.0, domain.bins)
+            regression = expand(packed, assets, size)
+        return Components(
+            time_domain=expand(time.sums[time.chosen], assets, size) / time.masses[time.chosen],
+            state_domain=regression,
+            state_weight=self.state_weight,
+            factor=float(factor),
+            bandwidth=self.bandwidth,
+            density=self.support / (domain.held * self.bandwidth) if self.support else 0.0,
+            support=self.support / _PEAK[domain.gaussian],
+            decay=float(time.decays[time.chosen]),
+            relative_variance=self.variance,
+        )
+
+    def weights(self, factors: tuple[str, ...]) -> dict[str, dict[str, float]]:
+        """Each estimate's share in the last forecast."""
+        return {"covariance": {"time": 1 - self.state_weight, "state": self.state_weight}}

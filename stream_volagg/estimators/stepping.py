@@ -1,0 +1,126 @@
+"""The loop that takes rows through a model. One row and many rows run the same code.
+
+A model is a struct with the fields `matrix` (packed), `state_weight` and `repaired`, and three
+kernels: `learn` takes in the universe's present period, `relist` estimates the past of the assets
+that are due, and `forecast` fills those fields and changes no state.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..models import MAX_RETURN
+from .arrays import IntMatrix, IntVector, Matrix, Vector
+from .jit import inner, kernel
+from .packed import unpack
+from .structs import Struct
+from .universe import DEGENERATE, Universe, record
+
+# What `advance` answers. The first two are bits of a finished batch; the rest need Python.
+REPAIRED, CHANGED, INVALID, NEEDS_GAPS, NEEDS_LISTING = 1, 2, 4, 8, 16
+
+
+class Batch(Struct):
+    """Rows to take in, what is known of their forecasts, and how far the work has come."""
+
+    returns: Matrix
+    factors: Matrix
+    spans: Matrix  # no rows if every return covers one period
+    state_weights: Vector
+    repaired: IntVector
+    standing: IntMatrix
+    position: int
+    learned: bool
+
+    def __init__(self, returns: Matrix, factors: Matrix, spans: Matrix | None = None) -> None:
+        rows, size = returns.shape
+        self.returns, self.factors = returns, factors
+        self.spans = np.empty((0, size)) if spans is None else spans
+        self.state_weights = np.zeros(rows)
+        self.repaired = np.zeros(rows, np.int64)
+        self.standing = np.zeros((rows, size), np.int64)
+
+
+@kernel
+def advance(model: Any, universe: Universe, batch: Batch, out: Matrix) -> int:
+    """Work through the batch, stacking the matrices in `out`, until done or Python is needed."""
+    if batch.position == 0 and not _valid(batch):
+        return INVALID
+    size = universe.size
+    while batch.position < len(batch.returns):
+        row = batch.position
+        if not batch.learned:
+            observed, gaps = _admit(universe, batch, row)
+            if observed and gaps and universe.periods >= universe.gaps.fresh_until:
+                return NEEDS_GAPS
+            if observed:
+                model.learn(model, universe)
+                record(universe)
+            _take_factors(universe, batch.factors[row])
+            if universe.listing:
+                batch.learned = True
+                return NEEDS_LISTING
+        else:
+            model.relist(model, universe)
+            for asset in range(size):
+                universe.due[asset] = False
+            batch.learned = universe.listing = False
+        model.state_weight, model.repaired = 0.0, False
+        if universe.covered:
+            model.forecast(model, universe)
+        batch.state_weights[row], batch.repaired[row] = model.state_weight, model.repaired
+        _publish(out[row * size : (row + 1) * size], batch.standing[row], model.matrix, universe)
+        batch.position += 1
+    answer = REPAIRED * model.repaired + CHANGED * universe.changed
+    batch.position = universe.changed = 0
+    return answer
+
+
+@inner
+def _valid(batch: Batch) -> bool:
+    returns, factors, spans, bad = batch.returns, batch.factors, batch.spans, 0
+    for row in range(len(returns)):
+        for asset in range(returns.shape[1]):
+            bad += abs(returns[row, asset]) > MAX_RETURN
+        for factor in range(factors.shape[1]):
+            bad += abs(factors[row, factor]) > MAX_RETURN
+    for row in range(len(spans)):
+        for asset in range(spans.shape[1]):
+            bad += not (1.0 <= spans[row, asset] < math.inf or math.isnan(returns[row, asset]))
+    return bad == 0
+
+
+@inner
+def _admit(universe: Universe, batch: Batch, row: int) -> tuple[int, int]:
+    """Copy a row in. Count its values, and the gaps among the assets in the matrix."""
+    returns, spans, standing = universe.returns, universe.spans, universe.standing
+    given, spanning, observed, gaps = batch.returns[row], len(batch.spans) > 0, 0, 0
+    for asset in range(universe.size):
+        value = given[asset]
+        known = not math.isnan(value)
+        returns[asset] = 0.0 if abs(value) < 1 / MAX_RETURN else value  # Its square underflows.
+        spans[asset] = batch.spans[row, asset] if spanning and known else 1.0
+        observed += known
+        gaps += standing[asset] <= DEGENERATE and (not known or spans[asset] != 1.0)
+    return observed, gaps
+
+
+@inner
+def _take_factors(universe: Universe, given: Vector) -> None:
+    past = universe.past_factors[(universe.periods - 1) % universe.capacity]
+    for factor in range(len(given)):
+        if not math.isnan(given[factor]):
+            universe.factors[factor] = given[factor]
+        if universe.periods:
+            past[factor] = universe.factors[factor]
+
+
+@inner
+def _publish(out: Matrix, standing: IntVector, matrix: Vector, universe: Universe) -> None:
+    unpack(out, matrix, universe.size)
+    for asset in range(universe.size):
+        standing[asset] = universe.standing[asset]
+        if standing[asset] > DEGENERATE:
+            for other in range(universe.size):
+                out[asset, other] = out[other, asset] = math.nan

@@ -1,0 +1,146 @@
+"""What an engine gives back: one forecast, or many in arrays."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .estimators.arrays import Cube, IntMatrix, IntVector, Matrix, Vector
+from .estimators.universe import DEGENERATE, SILENT, WARMING_UP
+
+
+class Roster(NamedTuple):
+    """The assets by their standing. Forecasts share one until a standing changes."""
+
+    assets: tuple[str, ...]
+    warming_up: tuple[str, ...]
+    silent: tuple[str, ...]
+    degenerate: tuple[str, ...]
+    # Picks the covered part of a matrix over all the assets; None if that is all of it.
+    block: tuple[IntMatrix, ...] | None
+
+    @classmethod
+    def of(cls, assets: tuple[str, ...], standing: IntVector) -> "Roster":
+        def named(chosen: NDArray[np.bool_]) -> tuple[str, ...]:
+            return tuple(assets[i] for i in np.flatnonzero(chosen))
+
+        covered = standing <= DEGENERATE
+        return cls(
+            named(covered),
+            named(standing == WARMING_UP),
+            named(standing == SILENT),
+            named(standing == DEGENERATE),
+            None if covered.all() else np.ix_(covered, covered),
+        )
+
+
+class Forecast:
+    """The covariance matrix for the next period. Later updates never change it.
+
+    Attributes:
+        covariance: Over `assets`, in the squared units of the returns: finite, symmetric and
+            positive definite. It is 0 × 0 until the forecast is ready.
+        state_weight: The state domain's share, from 0 to 1.
+        repaired: Whether the raw estimate was not positive definite.
+    """
+
+    __slots__ = ("_roster", "covariance", "repaired", "state_weight")
+
+    def __init__(
+        self, roster: Roster, covariance: Matrix, state_weight: float, repaired: bool
+    ) -> None:
+        self._roster = roster
+        self.covariance = covariance if roster.block is None else covariance[roster.block]
+        self.state_weight = state_weight
+        self.repaired = repaired
+
+    @property
+    def ready(self) -> bool:
+        """Whether any asset has warmed up."""
+        return bool(self._roster.assets)
+
+    @property
+    def assets(self) -> tuple[str, ...]:
+        """The assets that the matrix covers, in the engine's order."""
+        return self._roster.assets
+
+    @property
+    def warming_up(self) -> tuple[str, ...]:
+        """Assets left out because they have fewer than 20 observations."""
+        return self._roster.warming_up
+
+    @property
+    def silent(self) -> tuple[str, ...]:
+        """Assets left out because they have long had no value. They warm up again on return."""
+        return self._roster.silent
+
+    @property
+    def degenerate(self) -> tuple[str, ...]:
+        """Covered assets that have lately been constant, or a multiple of another."""
+        return self._roster.degenerate
+
+    def __repr__(self) -> str:
+        return (
+            f"Forecast(ready={self.ready}, assets={len(self.assets)}, "
+            f"state_weight={self.state_weight:.3f}, repaired={self.repaired})"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecasts:
+    """One forecast for each row given to `Engine.update_many`. Index it for a `Forecast`.
+
+    Attributes:
+        assets: All the engine's assets.
+        covariance: T × d × d, with NaN for an asset that was not covered then.
+        state_weight: Each row's, as in `Forecast`.
+        repaired: Each row's, as in `Forecast`.
+        columns: Further figures by name, each with one value a row.
+    """
+
+    assets: tuple[str, ...]
+    covariance: Cube
+    state_weight: Vector
+    repaired: NDArray[np.bool_]
+    _standing: IntMatrix
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def ready(self) -> NDArray[np.bool_]:
+        """For each row, whether any asset had warmed up."""
+        return np.asarray((self._standing <= DEGENERATE).any(axis=1))
+
+    def followed_by(self, later: "Forecasts") -> "Forecasts":
+        """These rows and then the later ones, which must be over the same assets."""
+        if later.assets != self.assets:
+            raise ValueError("forecasts over different assets cannot be joined")
+        return Forecasts(
+            self.assets,
+            np.concatenate([self.covariance, later.covariance]),
+            np.concatenate([self.state_weight, later.state_weight]),
+            np.concatenate([self.repaired, later.repaired]),
+            np.concatenate([self._standing, later._standing]),
+            {
+                name: np.concatenate([own, later.columns[name]])
+                for name, own in self.columns.items()
+            },
+        )
+
+    def __len__(self) -> int:
+        return len(self.covariance)
+
+    def __getitem__(self, row: int) -> Forecast:
+        return Forecast(
+            Roster.of(self.assets, self._standing[row]),
+            self.covariance[row].copy(),
+            float(self.state_weight[row]),
+            bool(self.repaired[row]),
+        )
+
+    def __iter__(self) -> Iterator[Forecast]:
+        return (self[row] for row in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"Forecasts(rows={len(self)}, assets={len(self.assets)})"

@@ -8,6 +8,7 @@ import msgspec
 from stream_volagg.engine import Engine
 from stream_volagg.forecast import Forecast, Forecasts
 from stream_volagg.market.events import Event, Periods, Table, Ticks
+from stream_volagg.market.intake import Work
 from stream_volagg.market.layout import NEVER
 from stream_volagg.market.sampler import Closed
 from stream_volagg.market.stream import Counters, MarketStream, start_universe
@@ -59,20 +60,19 @@ class Pipeline:
 
     def push(self, events: Sequence[Event]) -> list[Step]:
         """Apply all of the events, or raise ValueError and apply none. One step a closed period."""
-        stream, steps = self._stream, []
-        for closed in stream.sample(stream.accept(events)):
-            if isinstance(closed, Universe):
-                self._follow(closed)
-                continue
-            time, returns, spans, factors = closed
-            for row in range(len(time)):
-                forecast = self.engine.update(
-                    returns[row],
-                    self._name_factors(factors[row]),
-                    spans=None if spans is None else spans[row],
-                )
-                steps.append(Step(time.item(row), forecast))
-        return steps
+        stream = self._stream
+        intake = stream.intake
+        plan = stream.accept(events)
+        if stream.intake.universe is intake.universe:
+            return self._steps(plan)
+        # Only the engine knows whether it can take a change, which may not fit in memory.
+        accepted, stream.intake = stream.intake, intake
+        before, stream.intake = self.state(), accepted
+        try:
+            return self._steps(plan)
+        except ValueError as error:
+            vars(self).update(vars(self.from_state(before)))
+            raise ValueError(f"the change of universe is refused: {error}") from None
 
     def push_table(self, table: Table) -> Iterator[Block]:
         """Like `push`, for rows. They are checked at once, and applied as the blocks are read.
@@ -146,6 +146,22 @@ class Pipeline:
             raise SnapshotError(f"the snapshot cannot be restored: {error}") from None
         return pipeline
 
+    def _steps(self, plan: list[Work]) -> list[Step]:
+        steps = []
+        for closed in self._stream.sample(plan):
+            if isinstance(closed, Universe):
+                self._follow(closed)
+                continue
+            time, returns, spans, factors = closed
+            for row in range(len(time)):
+                forecast = self.engine.update(
+                    returns[row],
+                    self._name_factors(factors[row]),
+                    spans=None if spans is None else spans[row],
+                )
+                steps.append(Step(time.item(row), forecast))
+        return steps
+
     def _blocks(self, sampled: Iterable[Closed | Universe]) -> Iterator[Block]:
         for closed in sampled:
             if isinstance(closed, Closed):
@@ -159,7 +175,7 @@ class Pipeline:
         if len(values) == 0:
             return None
         if self.engine.factors:
-            return values
+            return values.item() if len(values) == 1 else values
         return dict(zip(self._stream.sampler.universe.factors, values.tolist(), strict=True))
 
     def _follow(self, universe: Universe) -> None:

@@ -1,0 +1,74 @@
+"""`volagg audit`: a service's journal, replayed offline."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from stream_volagg.cli import display
+from stream_volagg.cli.options import ConfigFile
+
+if TYPE_CHECKING:
+    from stream_volagg.service import Update
+    from stream_volagg.service.audit import Audit
+
+
+def audit(
+    state: Path, *, out: Path | None = None, events: bool = False, config: ConfigFile = None
+) -> int:
+    """Replay a service's journal to check what it published.
+
+    The exit status is 0 if every matrix comes out bit for bit as it was published, 1 if some
+    differ, and 2 if the folder is damaged. The service may be running.
+
+    Parameters
+    ----------
+    state
+        The service's --state folder.
+    out
+        Write the forecasts, with their `seq`, to this .npz, .parquet, .csv or .jsonl file.
+    events
+        Print the journaled events as lines of JSON instead of replaying them.
+    """
+    from stream_volagg.files import open_writer
+    from stream_volagg.service.audit import Audit
+
+    display.announce_compiling()
+    with closing(Audit(state)) as run, ExitStack() as stack:
+        if events:
+            sys.stdout.buffer.writelines(run.event_lines())
+            return 0
+        writer = (
+            stack.enter_context(open_writer(out, run.book.pipeline.engine.assets)) if out else None
+        )
+        first = run.book.seq + 1
+        for update in run:
+            if writer:
+                _write(writer, update)
+    display.results.print(display.facts_table(_facts(run, first)))
+    return 1 if run.different else 0
+
+
+def _write(writer: Any, update: "Update") -> None:
+    header = update.header
+    columns = {name: [header[name]] for name in ("seq", "state_weight", "repaired")}
+    writer.write([header["time_ns"]], update.covariance[None], columns, assets=update.assets)
+
+
+def _facts(run: "Audit", first: int) -> Iterator[tuple[str, object]]:
+    last = run.book.seq
+    yield "Book", run.book.name
+    yield "Snapshots", f"{run.snapshots}, intact; the oldest is from release {run.written_by}"
+    yield "Journal", f"{run.replayed:,} records since the oldest, intact"
+    yield "Forecasts", f"#{first} to #{last}" if last >= first else "none since the oldest snapshot"
+    if run.first_different:
+        verdict = (
+            f"{run.different:,} records give OTHER matrices than were published, first at "
+            f"#{run.first_different.seq}. Only the same release on the same kind of CPU must agree"
+        )
+    else:
+        verdict = (
+            "every matrix is bit for bit as published" if last >= first else "nothing to compare"
+        )
+    yield "Verdict", verdict

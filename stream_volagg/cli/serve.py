@@ -1,0 +1,128 @@
+"""`volagg serve`: live events in, forecasts out."""
+
+import json
+import signal
+import sys
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Group, Parameter
+
+from stream_volagg.cli.options import NO_FLAGS, ConfigFile, SettingsFlags
+
+_SOCKETS = Group("Sockets", sort_key=0.1)
+_STATE = Group("State", sort_key=0.2)
+_SECURITY = Group("Security", sort_key=0.3)
+_RUNNING = Group("Running", sort_key=0.4)
+
+
+def _flag(group: Group, text: str) -> Parameter:
+    return Parameter(group=group, help=text)
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class ServiceFlags:
+    """The fields of ServiceOptions, which holds the defaults and is too heavy for --help."""
+
+    ingest: Annotated[
+        str | None,
+        _flag(_SOCKETS, "For producers. tcp://127.0.0.1:7701 if unset, but off with --subscribe."),
+    ] = None
+    publish: Annotated[
+        str | None, _flag(_SOCKETS, "For subscribers. tcp://127.0.0.1:7702 if unset.")
+    ] = None
+    query: Annotated[str | None, _flag(_SOCKETS, "For queries. tcp://127.0.0.1:7703 if unset.")] = (
+        None
+    )
+    subscribe: Annotated[
+        tuple[str, ...] | None, _flag(_SOCKETS, "A feed's PUB endpoint to read; repeatable.")
+    ] = None
+    topic: Annotated[
+        tuple[str, ...] | None,
+        _flag(_SOCKETS, "A prefix to subscribe to; repeatable. All if unset."),
+    ] = None
+    book: Annotated[str | None, _flag(_SOCKETS, "The name in topics. `default` if unset.")] = None
+
+    state: Annotated[
+        Path | None, _flag(_STATE, "Folder for the journal and snapshots. None are kept if unset.")
+    ] = None
+    warm_up: Annotated[
+        tuple[Path, ...] | None,
+        _flag(_STATE, "A snapshot or history file to start from; repeatable."),
+    ] = None
+    snapshot_every: Annotated[
+        int | None, _flag(_STATE, "Most events between snapshots. 2,000,000 if unset.")
+    ] = None
+    keep_snapshots: Annotated[
+        int | None, _flag(_STATE, "Snapshots to keep, with their journal; 0 for all. 2 if unset.")
+    ] = None
+
+    key: Annotated[Path | None, _flag(_SECURITY, "The service's .key_secret file.")] = None
+    producers: Annotated[
+        tuple[Path, ...] | None, _flag(_SECURITY, "A .key file that may send, or a folder of them.")
+    ] = None
+    consumers: Annotated[
+        tuple[Path, ...] | None, _flag(_SECURITY, "A .key file that may read, or a folder of them.")
+    ] = None
+    feed_key: Annotated[Path | None, _flag(_SECURITY, "The --subscribe feed's .key file.")] = None
+    insecure: Annotated[
+        bool | None, _flag(_SECURITY, "Allow endpoints beyond loopback with no keys.")
+    ] = None
+
+    metrics: Annotated[str | None, _flag(_RUNNING, "HOST:PORT for Prometheus metrics.")] = None
+    heartbeat: Annotated[str | None, _flag(_RUNNING, "Time between heartbeats. 1s if unset.")] = (
+        None
+    )
+    buffer_mb: Annotated[
+        int | None, _flag(_RUNNING, "MiB for each slow consumer, and for catch-up. 64 if unset.")
+    ] = None
+    catch_up: Annotated[
+        int | None, _flag(_RUNNING, "Most forecasts held for catch-up. 10,000 if unset.")
+    ] = None
+    clock: Annotated[
+        bool | None, _flag(_RUNNING, "Close the periods of a quiet live feed. On if unset.")
+    ] = None
+    max_ahead: Annotated[
+        str | None, _flag(_RUNNING, "Refuse events this far in the future. 1d for live ticks.")
+    ] = None
+
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+
+_NO_SERVICE_FLAGS = ServiceFlags()
+
+
+def serve(
+    *,
+    service: ServiceFlags = _NO_SERVICE_FLAGS,
+    log_format: Annotated[Literal["json", "text"] | None, Parameter(group=_RUNNING)] = None,
+    config: ConfigFile = None,
+    flags: SettingsFlags = NO_FLAGS,
+) -> None:
+    """Take live events and publish each forecast.
+
+    Once it is ready it prints its endpoints as one line of JSON. A port of * takes any free one.
+
+    Parameters
+    ----------
+    log_format
+        Text on a terminal if unset, and JSON otherwise.
+    """
+    from stream_volagg.service.options import ServiceOptions
+
+    options = ServiceOptions(**service.given())
+
+    from stream_volagg.compiled import on_compile
+    from stream_volagg.service.logs import log, log_to_stderr
+    from stream_volagg.service.startup import open_server
+
+    log_to_stderr(as_json=log_format == "json" if log_format else not sys.stderr.isatty())
+    on_compile(lambda: log("compiling", note="this happens once, on the first run"))
+    server = open_server(options, flags)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: server.stop())
+    print(json.dumps(server.endpoints), flush=True)
+    server.run()

@@ -1,0 +1,123 @@
+"""`volagg watch`: a service's forecasts in the terminal."""
+
+import json as jsonlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
+
+from rich.console import Group, RenderableType
+from rich.live import Live
+from rich.text import Text
+
+from stream_volagg.cli import display
+from stream_volagg.cli.connection import NO_KEYS, KeyFlags, require_positive
+from stream_volagg.cli.options import ConfigFile
+
+if TYPE_CHECKING:
+    from stream_volagg.service import Subscriber, Update
+
+
+def watch(
+    endpoint: str = "tcp://127.0.0.1:7702",
+    *,
+    query: str | None = None,
+    count: int | None = None,
+    json: bool = False,
+    timeout: float = 10.0,
+    config: ConfigFile = None,
+    keys: KeyFlags = NO_KEYS,
+) -> None:
+    """Show a service's forecasts as they arrive.
+
+    A terminal shows the newest matrix in place; a pipe gets a line for each forecast.
+
+    Parameters
+    ----------
+    endpoint
+        The service's --publish endpoint.
+    query
+        Its --query endpoint, to start from the latest forecast and to fill gaps.
+    count
+        Stop after this many forecasts.
+    json
+        Print each header, with its `covariance`, as a line of JSON.
+    timeout
+        Seconds without a heartbeat after which the service counts as down.
+    """
+    from stream_volagg.service import Subscriber
+
+    require_positive(count=count, timeout=timeout)
+    subscriber = Subscriber(endpoint, query, silence=timeout, **keys.given())
+    with subscriber, suppress(KeyboardInterrupt), forecast_view(json) as show:
+        book, seq = subscriber.heartbeat["book"], subscriber.heartbeat["seq"]
+        hint = " Give --query to start from the latest." if seq and not query else ""
+        display.print_note(f"Watching book {book}, which has published {seq:,} forecasts.{hint}")
+        for seen, update in enumerate(_follow(subscriber), 1):
+            show(update)
+            if seen == count:
+                break
+
+
+def _follow(subscriber: "Subscriber") -> Iterator["Update"]:
+    """Every forecast, with a note whenever the service's health changes."""
+    trouble: str | None = None
+    now: str | None
+    while True:
+        try:
+            update = subscriber.receive(1.0)
+        except TimeoutError as error:
+            update, now = None, str(error)
+        else:
+            now = subscriber.heartbeat["stalled"] if subscriber.alive else trouble
+        if now != trouble:
+            trouble = now
+            display.print_note(trouble or "The service is back.", "warning" if trouble else "")
+        if update is not None:
+            if update.missed:
+                display.print_note(f"missed {update.missed:,} forecasts", "warning")
+            yield update
+
+
+@contextmanager
+def forecast_view(as_json: bool = False) -> Iterator[Callable[["Update"], None]]:
+    """Yields a function that shows a forecast in the way that suits standard output."""
+    if as_json or not display.results.is_terminal:
+        yield lambda update: print((_json_line if as_json else _line)(update), flush=True)
+        return
+    newest: list[Update] = []
+
+    def draw() -> RenderableType:
+        return picture(newest[0]) if newest else Text("Waiting for a forecast.")
+
+    def show(update: "Update") -> None:
+        newest[:] = [update]
+
+    with Live(console=display.results, get_renderable=draw, refresh_per_second=10):
+        yield show
+
+
+def picture(update: "Update") -> RenderableType:
+    table = display.matrix_table(update.assets, update.covariance)
+    return Group(Text(_headline(update), "bold"), table)
+
+
+def _headline(update: "Update") -> str:
+    header = update.header
+    parts = [f"#{update.seq}", header["time"], f"state weight {update.state_weight:.2f}"]
+    parts += ["repaired"] if update.repaired else []
+    parts += [
+        f"{field.replace('_', ' ')}: {display.list_names(header[field], 4)}"
+        for field in ("warming_up", "silent", "degenerate")
+        if header[field]
+    ]
+    return "  ".join(parts)
+
+
+def _line(update: "Update") -> str:
+    volatilities = update.covariance.diagonal() ** 0.5
+    pairs = [f"{name} {value:.4g}" for name, value in zip(update.assets, volatilities, strict=True)]
+    return f"{_headline(update)}  volatility: {display.list_names(pairs, 6)}"
+
+
+def _json_line(update: "Update") -> str:
+    return jsonlib.dumps({**update.header, "covariance": update.covariance.tolist()})

@@ -1,0 +1,26 @@
+"""The header that goes out with each matrix. A new figure for consumers is added here."""
+
+from typing import Any
+
+from stream_volagg.forecast import Forecast
+from stream_volagg.service import wire
+
+
+def forecast_header(
+    forecast: Forecast, *, book: str, stream: str, seq: int, time: int
+) -> dict[str, Any]:
+    """Use only what the events determine: recovery builds each header again and must match."""
+    return {
+        "version": wire.VERSION,
+        "book": book,
+        "stream": stream,
+        "seq": seq,
+        "time": wire.iso_time(time),
+        "time_ns": time,
+        "assets": forecast.assets,
+        "state_weight": float(forecast.state_weight),
+        "repaired": bool(forecast.repaired),
+        "warming_up": forecast.warming_up,
+        "silent": forecast.silent,
+        "degenerate": forecast.degenerate,
+    }

@@ -1,0 +1,74 @@
+"""The recent forecasts, kept as they went out, for consumers that have to catch up."""
+
+from collections import deque
+from collections.abc import Iterable
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from stream_volagg.snapshot import Section
+
+
+class Published(NamedTuple):
+    seq: int
+    header: bytes
+    matrix: bytes
+
+    @property
+    def size(self) -> int:
+        return len(self.header) + len(self.matrix)
+
+
+class History:
+    """Holds at most `count` forecasts in `budget` bytes, and always the newest one."""
+
+    def __init__(self, count: int = 10_000, budget: int = 64 << 20) -> None:
+        self._count, self._budget = count, budget
+        self._held: deque[Published] = deque()
+        self._bytes = 0
+
+    @property
+    def latest(self) -> Published | None:
+        return self._held[-1] if self._held else None
+
+    @property
+    def oldest_seq(self) -> int | None:
+        return self._held[0].seq if self._held else None
+
+    def extend(self, forecasts: Iterable[Published]) -> None:
+        held = self._held
+        for forecast in forecasts:
+            if held and forecast.seq != held[-1].seq + 1:
+                held.clear()  # `after` counts on consecutive numbers
+                self._bytes = 0
+            held.append(forecast)
+            self._bytes += forecast.size
+            while len(held) > self._count or (self._bytes > self._budget and len(held) > 1):
+                self._bytes -= held.popleft().size
+
+    def after(self, seq: int, budget: int) -> list[Published]:
+        """The forecasts that follow `seq`: as many as fit the budget, and at least one."""
+        page: list[Published] = []
+        start = min(len(self._held), max(0, seq + 1 - (self.oldest_seq or 0)))
+        for forecast in islice(self._held, start, None):
+            budget -= forecast.size
+            if page and budget < 0:
+                break
+            page.append(forecast)
+        return page
+
+    def state(self) -> Section:
+        frames = [frame for forecast in self._held for frame in forecast[1:]]
+        return {
+            "version": 1,
+            "first": self.oldest_seq or 0,
+            "lengths": np.array([len(frame) for frame in frames], np.int64),
+            "frames": np.frombuffer(b"".join(frames), np.uint8),
+        }
+
+    def restore(self, section: Section) -> None:
+        content, ends = section["frames"], np.cumsum(section["lengths"]).tolist()
+        frames = [content[a:b].tobytes() for a, b in zip([0, *ends], ends, strict=False)]
+        pairs = zip(frames[::2], frames[1::2], strict=True)
+        self.extend(Published(seq, *pair) for seq, pair in enumerate(pairs, section["first"]))

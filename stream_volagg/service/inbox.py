@@ -1,0 +1,111 @@
+"""Input on its way to a commit: applied to the book, but not yet told to anyone."""
+
+import time
+from typing import Any
+
+from stream_volagg.market.events import Event
+from stream_volagg.service import wire
+from stream_volagg.service.book import Book
+from stream_volagg.service.clock import FeedClock
+from stream_volagg.service.history import Published
+from stream_volagg.service.journal import Source
+from stream_volagg.service.logs import Throttle
+from stream_volagg.service.metrics import Tally
+from stream_volagg.service.store import Store
+from stream_volagg.service.wire import Frames, Message, Refused
+
+
+class Inbox:
+    """Applies each message as it is read, and holds back its reply and its forecasts.
+
+    Every reply waits for the commit, even that to a repeat: the original may be in this group.
+    """
+
+    def __init__(self, book: Book, store: Store | None, clock: FeedClock, tally: Tally) -> None:
+        self._book, self._store, self._clock, self._tally = book, store, clock, tally
+        self._replies: list[Frames] = []
+        self.forecasts: list[Published] = []
+        self.waiting = False
+        self.throttle = Throttle()
+
+    def hand_over(self) -> tuple[list[Published], list[Frames]]:
+        held = self.forecasts, self._replies
+        self.forecasts, self._replies, self.waiting = [], [], False
+        return held
+
+    def take_message(self, frames: Frames) -> None:
+        """One request from the ingest socket."""
+        address, request = wire.split_envelope(frames)
+        message = None
+        try:
+            body = wire.only_frame(request)
+            message = wire.decode_message(body)
+            reply = self._greet(message) if message.op else self._accept(message, body)
+        except Refused as error:
+            if message is None:
+                fields: dict[str, Any] = {"seq": wire.salvage_seq(frames[-1])}
+            else:
+                fields = {"seq": message.seq, "expected": self._book.expected(message.producer)}
+            self.count_refusal("ingest", error, producer=message and message.producer)
+            reply = wire.refusal(error, **fields)
+        self._replies.append([*address, reply])
+        self.waiting = True
+
+    def take_feed(self, body: bytes) -> None:
+        """The last frame of a message from a subscription. Nobody can be told of a refusal."""
+        try:
+            events = wire.decode_events(body)
+            self._clock.check(events, time.time_ns())
+            self._record(Source.FEED, body, len(events), self._book.apply(events))
+        except Refused as error:
+            self.count_refusal("subscribe", error)
+        else:
+            self.note_arrival()
+
+    def take_clock(self, close: int) -> None:
+        """Close a quiet period. The event is journaled like any other, so a replay has it too."""
+        events = [Event(close, clock=True)]
+        self._record(Source.CLOCK, wire.encode(events), 1, self._book.apply(events))
+        self._clock.skip_to(self._book.pipeline.newest)
+
+    def note_arrival(self) -> None:
+        self._clock.observe(self._book.pipeline.newest, time.time_ns(), time.monotonic_ns())
+
+    def count_refusal(self, socket: str, error: Refused, **fields: Any) -> None:
+        self._tally.refusals[socket, error.code] += 1
+        self.throttle.warn("refused", socket=socket, **fields, error=wire.explain(error))
+
+    def _accept(self, message: Message, body: bytes) -> bytes:
+        if self._book.is_repeat(message):
+            self._tally.repeats += 1
+        else:
+            events = message.events or []
+            self._clock.check(events, time.time_ns())
+            self._record(Source.PRODUCER, body, len(events), self._book.accept(message))
+            self.note_arrival()
+        return b'{"seq":%d,"ok":true}' % (message.seq or 0)
+
+    def _record(self, source: Source, body: bytes, events: int, made: list[Published]) -> None:
+        if self._store is not None:
+            self._store.add(source, body, events, self._book.seq, made)
+        self.forecasts += made
+        self.waiting = True
+
+    def _greet(self, message: Message) -> bytes:
+        pipeline = self._book.pipeline
+        settings = pipeline.settings
+        stamps = [stamp for stamp in (pipeline.newest, pipeline.held) if stamp is not None]
+        hello = {
+            "op": "hello",
+            "ok": True,
+            "version": wire.VERSION,
+            "expected": self._book.expected(message.producer),
+            "book": self._book.name,
+            "input": settings.input,
+            "assets": pipeline.engine.assets,
+            "factor": settings.factor or pipeline.engine.factors,
+            "timezone": settings.timezone,
+            "newest": max(stamps, default=None),
+            "next_close": pipeline.next_close,
+        }
+        return wire.encode(hello)

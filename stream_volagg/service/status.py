@@ -1,0 +1,55 @@
+"""How a server is doing, for the `status` query and for the metrics."""
+
+import time
+from functools import cache
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+
+from stream_volagg.market.times import SECOND
+from stream_volagg.service import wire
+
+if TYPE_CHECKING:
+    from stream_volagg.service.server import Server
+
+
+@cache
+def release() -> str:
+    return version("stream-volagg")
+
+
+def describe(server: "Server") -> dict[str, Any]:
+    book, now = server.book, time.monotonic()
+    pipeline, newest = book.pipeline, book.pipeline.newest
+    return {
+        "version": wire.VERSION,
+        "release": release(),
+        "book": book.name,
+        "stream": book.stream,
+        "seq": server.seq,
+        "stalled": server.stalled,
+        "uptime": now - server.started,
+        "settings": msgspec.to_builtins(pipeline.settings),
+        "assets": pipeline.engine.assets,
+        "warming_up": pipeline.engine.forecast.warming_up,
+        "silent": pipeline.engine.forecast.silent,
+        "time": _spelled(pipeline.time),
+        "newest": _spelled(newest),
+        "held": _spelled(pipeline.held),
+        "live": server.clock.live,
+        "event_lag": None if newest is None else (time.time_ns() - newest) / SECOND,
+        "forecast_age": None if server.published_at is None else now - server.published_at,
+        "advice": pipeline.staleness_advice(),
+        "counters": msgspec.structs.asdict(pipeline.counters),
+        "messages": book.messages,
+        "repairs": book.repairs,
+        "producers": len(book.senders),
+        "denied": server.ports.denied,
+        "state": server.store and server.store.summary(),
+        **server.tally.summary(),
+    }
+
+
+def _spelled(moment: int | None) -> str | None:
+    return None if moment is None else wire.iso_time(moment)

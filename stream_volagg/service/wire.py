@@ -1,0 +1,194 @@
+"""Version 1 of the wire: messages, replies, topics and limits. docs/wire.md is the full text."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, TypeVar
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from stream_volagg.market.events import Event
+
+VERSION = 1
+
+MAX_MESSAGE_BYTES = 8 << 20
+MAX_QUERY_BYTES = 1 << 20
+# ZeroMQ cuts the connection above this, with no reply, so it sits well above the limits we explain.
+MAX_FRAME_BYTES = 32 << 20
+MAX_EVENTS = 100_000
+MAX_OUTPUT_BYTES = 512 << 20
+MAX_ASSETS = 5_000
+MAX_PRODUCERS = 10_000
+MAX_NAME_LENGTH = 200
+MAX_ERROR_LENGTH = 500
+
+Code = Literal["malformed", "invalid", "limit", "gap", "conflict", "future", "unavailable"]
+Name = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
+Frames = list[bytes]
+T = TypeVar("T")
+
+encode = msgspec.json.Encoder().encode
+
+
+class Refused(ValueError):
+    """The service turned a message down and applied none of it; `code` says why."""
+
+    def __init__(self, code: Code, error: str) -> None:
+        super().__init__(error)
+        self.code = code
+
+
+class Message(msgspec.Struct, omit_defaults=True, gc=False):
+    """What a producer sends: numbered events, or a `hello` that asks which number comes next."""
+
+    producer: Name
+    seq: Annotated[int, msgspec.Meta(ge=1, le=2**63 - 1)] | None = None
+    events: list[Event] | None = None
+    op: Literal["hello"] | None = None
+    session: Name | None = None
+
+
+class _Numbered(msgspec.Struct):
+    seq: int | None = None
+
+
+_MESSAGE = msgspec.json.Decoder(Message)
+_NUMBERED = msgspec.json.Decoder(_Numbered)
+_EVENTS: msgspec.json.Decoder[Event | list[Event]] = msgspec.json.Decoder(Event | list[Event])
+_QUERY = msgspec.json.Decoder(dict[str, Any])
+
+
+def _decode(decoder: "msgspec.json.Decoder[T]", body: bytes, limit: int) -> T:
+    if len(body) > limit:
+        raise Refused("limit", f"the message has {len(body):,} bytes; the limit is {limit:,}")
+    try:
+        return decoder.decode(body)
+    except RecursionError:
+        raise Refused("limit", "the message is nested too deeply") from None
+    except (msgspec.DecodeError, UnicodeError) as error:
+        hint = "; JSON has no NaN, so write null for a missing value" if b"NaN" in body else ""
+        raise Refused("malformed", f"{error}{hint}") from None
+
+
+def _counted(events: list[Event]) -> list[Event]:
+    if len(events) > MAX_EVENTS:
+        raise Refused(
+            "limit", f"the message has {len(events):,} events; the limit is {MAX_EVENTS:,}"
+        )
+    return events
+
+
+def most_rows(assets: int) -> int:
+    """How many rows a message may hold, given that all their matrices wait for one commit."""
+    return max(1, MAX_OUTPUT_BYTES // (8 * max(1, assets) ** 2))
+
+
+def decode_message(body: bytes) -> Message:
+    message = _decode(_MESSAGE, body, MAX_MESSAGE_BYTES)
+    if message.op is None:
+        if message.seq is None or message.events is None:
+            raise Refused("malformed", "a message needs `producer`, `seq` and `events`")
+        _counted(message.events)
+    elif message.events is not None:
+        raise Refused("malformed", "a hello carries no events")
+    return message
+
+
+def decode_events(body: bytes) -> list[Event]:
+    """A feed's frame: one event or a list of them."""
+    events = _decode(_EVENTS, body, MAX_MESSAGE_BYTES)
+    return _counted(events) if isinstance(events, list) else [events]
+
+
+def decode_query(body: bytes) -> dict[str, Any]:
+    return _decode(_QUERY, body, MAX_QUERY_BYTES)
+
+
+def salvage_seq(body: bytes) -> int | None:
+    """The number of a message that was refused, if that much of it can be read."""
+    try:
+        return _decode(_NUMBERED, body, MAX_FRAME_BYTES).seq
+    except Refused:
+        return None
+
+
+def explain(error: Exception) -> str:
+    """An error's text, cut short because it may quote what a client sent."""
+    return str(error)[:MAX_ERROR_LENGTH].encode(errors="replace").decode()
+
+
+def refusal(error: Refused, **fields: Any) -> bytes:
+    return encode({**fields, "ok": False, "error": explain(error), "code": error.code})
+
+
+def split_envelope(frames: Frames) -> tuple[Frames, Frames]:
+    """Part what a ROUTER received into the return address and the request.
+
+    REQ ends the address with an empty frame; DEALER need not.
+    """
+    if len(frames) > 2 and b"" in frames[1:-1]:
+        end = frames.index(b"", 1) + 1
+        return frames[:end], frames[end:]
+    return frames[:1], frames[1:]
+
+
+def only_frame(request: Frames) -> bytes:
+    if len(request) != 1:
+        raise Refused("malformed", f"a request is one frame of JSON, not {len(request)} frames")
+    return request[0]
+
+
+def topic(kind: str, book: str) -> bytes:
+    """Topics match by prefix; the closing slash keeps `fx` apart from `fx2`."""
+    return f"{kind}/{book}/".encode()
+
+
+def iso_time(time: int) -> str:
+    """ISO 8601 in UTC, with a fraction only where there is one.
+
+    >>> iso_time(1704488400000000000)
+    '2024-01-05T21:00:00Z'
+    """
+    return f"{np.datetime64(time, 'ns')}Z".replace(".000000000", "")
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    """A forecast as a consumer receives it.
+
+    `header` holds every field that the service sent. `missed` counts the forecasts just before
+    this one that the consumer will never see.
+    """
+
+    header: dict[str, Any]
+    covariance: NDArray[np.float64]
+    missed: int = 0
+
+    @property
+    def seq(self) -> int:
+        return self.header["seq"]
+
+    @property
+    def time(self) -> np.datetime64:
+        return np.datetime64(self.header["time_ns"], "ns")
+
+    @property
+    def assets(self) -> tuple[str, ...]:
+        return tuple(self.header["assets"])
+
+    @property
+    def state_weight(self) -> float:
+        return self.header["state_weight"]
+
+    @property
+    def repaired(self) -> bool:
+        return self.header["repaired"]
+
+
+def decode_update(header: bytes, matrix: bytes) -> Update:
+    fields = msgspec.json.decode(header)
+    if fields.get("version") != VERSION:
+        raise ValueError(f"the service speaks wire version {fields.get('version')}, not {VERSION}")
+    size = len(fields["assets"])
+    # The copy aligns the buffer and makes it the caller's own.
+    return Update(fields, np.frombuffer(matrix, "<f8").reshape(size, size).astype(np.float64))

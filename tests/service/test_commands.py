@@ -1,0 +1,147 @@
+import json
+import re
+import time
+from http.client import HTTPConnection
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+
+from stream_volagg.cli.main import build_app, main
+from stream_volagg.service import Client, Producer, Refused
+from stream_volagg.service.options import ServiceOptions
+from tests.service import rig
+
+CONFIGS = Path(__file__).parents[2] / "configs"
+WEEKLY = {"input": "levels", "assets": ("A", "B"), "factor": ("C",), "every": "1w"}
+
+
+def write_levels(path, rows):
+    levels = 4 + np.random.default_rng(1).normal(0, 0.05, (rows, 3)).cumsum(axis=0)
+    days = np.busday_offset("2015-01-05", np.arange(rows))
+    lines = [f"{day},{a:.3f},{b:.3f},{c:.3f}" for day, (a, b, c) in zip(days, levels, strict=True)]
+    lines[30] = f"{days[30]},,4.0,"
+    path.write_text("\n".join(["date,A,B,C", *lines]))
+    return path
+
+
+def write_ticks(path, rows):
+    ticks = rig.take(rig.tick_stream(), rows)
+    lines = [f"{np.datetime64(t['time'], 'ns')},{t['symbol']},{t['price']}" for t in ticks]
+    path.write_text("\n".join(["time,symbol,price", *lines]))
+    return path
+
+
+def replayed(path, settings):
+    out = path.with_suffix(".npz")
+    assert main(["replay", str(path), *rig.command_line(**settings, out=out)]) == 0
+    return np.load(out)["covariance"]
+
+
+def served(at):
+    with Client(at["query"]) as client:
+        return [update.covariance for update in client.history(0)]
+
+
+@pytest.mark.parametrize(
+    ("write", "rows", "settings"), [(write_levels, 403, WEEKLY), (write_ticks, 2500, rig.TICKS)]
+)
+def test_feed_gives_what_replay_gives(write, rows, settings, tmp_path):
+    path = write(tmp_path / "data.csv", rows)
+    with rig.serving(**settings) as at:
+        assert main(["feed", str(path), "--to", at["ingest"], "--close"]) == 0
+        assert rig.same_bits(served(at), replayed(path, settings))
+
+
+@pytest.mark.parametrize("from_snapshot", [False, True])
+def test_a_warm_up_runs_on_into_the_live_feed(from_snapshot, tmp_path):
+    start, whole = write_levels(tmp_path / "a.csv", 302), write_levels(tmp_path / "b.csv", 403)
+    settings = WEEKLY
+    if from_snapshot:
+        assert main(["replay", str(start), *rig.command_line(**WEEKLY, save=tmp_path / "s")]) == 0
+        start, settings = tmp_path / "s", {}
+    flags = settings | {"warm_up": (start,), "state": tmp_path / "state"}
+    with rig.serving(**flags) as at:
+        assert len(served(at)) == 1
+    with rig.serving(**flags) as at:
+        assert main(["feed", str(whole), "--to", at["ingest"]]) == 2
+        assert main(["feed", str(whole), "--to", at["ingest"], "--resume", "--close"]) == 0
+        assert rig.same_bits(served(at), replayed(whole, WEEKLY)[-22:])
+
+
+@pytest.mark.parametrize("pace", [["--rate", "100"], ["--speed", str(120 * 86400)]])
+def test_feed_keeps_to_its_pace(pace, tmp_path):
+    path = write_levels(tmp_path / "data.csv", 40)
+    with rig.serving(**WEEKLY) as at:
+        start = time.monotonic()
+        assert main(["feed", str(path), "--to", at["ingest"], *pace]) == 0
+        assert time.monotonic() - start >= 0.39
+
+
+def test_feed_refuses_a_file_that_does_not_fit(tmp_path, capsys):
+    path = write_levels(tmp_path / "data.csv", 40)
+    with rig.serving(input="levels", assets=("X", "Y")) as at:
+        assert main(["feed", str(path), "--to", at["ingest"]]) == 2
+        assert "none of the service's assets" in capsys.readouterr().err
+        assert main(["feed", str(path), "--to", at["ingest"], "--input", "prices"]) == 2
+        assert "takes levels, not prices" in capsys.readouterr().err
+
+
+@pytest.fixture(scope="module")
+def busy():
+    with rig.serving(**rig.RETURNS, metrics="127.0.0.1:*", heartbeat="50ms") as at:
+        with Producer(at["ingest"]) as producer:
+            producer.send(rig.take(rig.return_stream(), 70))
+            with pytest.raises(Refused):
+                producer.send({"time": "soon"})
+        yield at
+
+
+def test_watch_shows_the_latest(busy, capsys):
+    watch = ["watch", busy["publish"], "--query", busy["query"], "--count", "1"]
+    assert main([*watch, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["covariance"] == served(busy)[-1].tolist()
+    assert main(watch) == 0
+    assert f"volatility: A {served(busy)[-1][0, 0] ** 0.5:.4g}" in capsys.readouterr().out
+
+
+def test_status_tells_the_counts(busy, capsys, fixed_endpoints):
+    assert main(["status", busy["query"]]) == 0
+    text = capsys.readouterr().out
+    assert "events 70" in text and "invalid on ingest 1" in text and "in memory only" in text
+    assert main(["status", fixed_endpoints["query"], "--timeout", "0.1"]) == 2
+
+
+def test_metrics_are_served(busy):
+    def page():
+        connection = HTTPConnection(urlsplit(busy["metrics"]).netloc, timeout=10)
+        connection.request("GET", "/metrics")
+        text = connection.getresponse().read().decode()
+        connection.close()
+        return 'code="invalid"' in text and text
+
+    values = dict(re.findall(r"^volagg_(\w+)\{.*\} (\S+)$", rig.eventually(page), re.MULTILINE))
+    counts = {"events_total": 70, "refusals_total": 1, "late_total": 0, "repairs_total": 0}
+    counts |= {"forecasts_total": len(served(busy)), "latency_seconds_count": 1, "stalled": 0}
+    assert {name: float(values[name]) for name in counts} == counts
+    assert 0 <= float(values["forecast_age_seconds"]) < float(values["event_lag_seconds"])
+
+
+def test_demo_ends_by_itself(capsys):
+    assert main(["demo", "--seconds", "0.1"]) == 0
+    assert re.search(r"Received 1,2\d\d matrices", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("config", sorted(CONFIGS.glob("live*.toml")), ids=lambda path: path.name)
+def test_the_live_configs_start_a_service(config, fixed_endpoints):
+    from stream_volagg.service.startup import open_server
+
+    _, bound, _ = build_app().parse_args(["serve", "--config", str(config)])
+    given = bound.arguments["service"].given()
+    assert ServiceOptions(**given).book != "default"
+    # The file's own ports may be someone else's here.
+    ours = rig.ANY_PORTS | {"subscribe": (fixed_endpoints["publish"],)}
+    server = open_server(ServiceOptions(**(given | ours)), bound.arguments["flags"])
+    with rig.running(server) as at, Client(at["query"]) as client:
+        assert len(client.status()["assets"]) == 4

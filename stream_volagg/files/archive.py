@@ -148,6 +148,5 @@ def _check(matrices: Floats, time: Times, assets: tuple[str, ...]) -> None:
     for fault, where in faults.items():
         if where.any():
             row, first, second = np.argwhere(where)[0]
-            raise ValueError(
-                f"the covariance of {assets[first]} and {assets[second]} at {stamp(time[row])} {fault}"
-            )
+            pair = f"{assets[first]} and {assets[second]}"
+            raise ValueError(f"the covariance of {pair} at {stamp(time[row])} {fault}")

@@ -3,10 +3,12 @@
 import csv
 import io
 import re
+import zipfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -76,8 +78,9 @@ class Grid(ABC):
 
 def open_grid(source: Source, options: ReadOptions) -> Grid:
     """Find the table in a file."""
-    kinds = {"text": TextGrid, "parquet": ParquetGrid, "workbook": WorkbookGrid}
-    return kinds[source.kind()](source, options)
+    if (kind := source.kind()) == "text":
+        return TextGrid(source, options)
+    return ParquetGrid(source, options) if kind == "parquet" else WorkbookGrid(source, options)
 
 
 class TextGrid(Grid):
@@ -157,7 +160,7 @@ class ParquetGrid(Grid):
                 raise _no_table(self.label, "\n".join(map(",".join, rows)), options)
             layout = Layout(1, "ymd", (head.columns.index(options.time_column or typed[0]),))
         layout.start, layout.header, layout.above = 1, 0, _levels(head.columns)
-        layout.names, layout.sample = [name.strip() for name in head.columns], rows[1:]
+        layout.names, layout.sample = list(map(words.tidy, head.columns)), rows[1:]
         self.layout = layout
 
     def _scan(self) -> pl.LazyFrame:
@@ -216,6 +219,10 @@ class WorkbookGrid(Grid):
         if len(names) > 1:
             others = listing(other for other in names if other != name)
             self.notes.append(f"read sheet {name!r} and not {others} (--sheet)")
+        if _has_error_cells(source.whole()):
+            self.notes.append(
+                "has cells with errors such as #N/A or #DIV/0!; they count as missing"
+            )
         self._settle(rows, list(range(1, len(rows) + 1)), layout)
 
     def blocks(self) -> Iterator[Block]:
@@ -233,6 +240,16 @@ def _sheet_text(text: pl.DataFrame, numbers: pl.DataFrame) -> pl.DataFrame:
         # A time of day is stored as that time on the day before the calendar starts.
         columns.append(restored.str.replace("^1899-12-3[01] ", ""))
     return pl.DataFrame(columns)
+
+
+def _has_error_cells(workbook: Path | bytes) -> bool:
+    """The library gives such cells as empty, so look for them in the sheets themselves."""
+    content = io.BytesIO(workbook) if isinstance(workbook, bytes) else workbook
+    if not zipfile.is_zipfile(content):
+        return False
+    with zipfile.ZipFile(content) as archive:
+        sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
+        return any(b' t="e"' in archive.read(name) for name in sheets)
 
 
 def _is_opaque(kind: pl.DataType) -> bool:
@@ -292,9 +309,12 @@ def _split(text: str, separator: str, label: str, line: int) -> tuple[list[Row],
 
 def _block(rows: list[Row], lines: list[int], width: int) -> Block:
     widths = np.array([len(row) for row in rows], dtype=np.int64)
+    alike = np.diff(widths, prepend=-1, append=-1) == 0
     for index in np.flatnonzero(widths != width):
         row = rows[index]
-        widths[index] = min(len(row), max(width, filled_width(_as_row(row))))
+        # Empty cells at the end are padding in a run of rows; in one row, its values have moved.
+        if len(row) > width and (alike[index] or alike[index + 1]):
+            widths[index] = max(width, filled_width(_as_row(row)))
         rows[index] = (row + [""] * width)[:width]
     columns = [pl.Series(cells, dtype=pl.String) for cells in zip(*rows, strict=True)]
     cells = pl.DataFrame(dict(zip(_schema(width), columns, strict=True)))

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
-from itertools import pairwise
+
 
 import polars as pl
 
@@ -41,7 +41,8 @@ def filled_width(row: Row) -> int:
 
 
 def is_comment(row: Row) -> bool:
-    return bool(row) and row[0].startswith(("#", "//")) and row[0].lower() not in MISSING
+    """Whether a row starts with # or //, other than as a spreadsheet's #N/A or #REF! does."""
+    return bool(row) and bool(re.match(r"//|#(?!N/A|[A-Z/0]+[!?]$)", row[0]))
 
 
 def find_times(rows: list[Row], options: ReadOptions) -> Layout | None:
@@ -98,22 +99,28 @@ def _times_in(rows: list[Row], column: int, options: ReadOptions) -> Layout | No
     start = _first_row(rows, timed, valued, spellings, spelling)
     layout = Layout(start, spelling, (column,))
     if is_plain_number(cells[start]) and not options.time_column:
-        named = _heading(rows, layout)
-        if spelling == "excel" and not given:
-            return layout if words.key(named) in words.DATE or "date" in named.lower() else None
-        unnamed = column == 0 and (given or spelling not in EPOCHS or "." not in cells[start])
-        if spelling == "year" and len({cells[index][:2] for index in valued}) > 3:
-            return None
-        return layout if named or unnamed or _is_epoch_run(cells, valued, spellings) else None
+        numbers = [cells[index] for index in valued if index >= start]
+        return layout if _could_be_times(rows, layout, numbers, bool(given)) else None
     return layout
 
 
-def _is_epoch_run(cells: list[str], valued: list[int], spellings: list[str | None]) -> bool:
-    """Whether unnamed numbers are long enough, and orderly enough, to be nothing but times."""
-    times = [cells[index] for index in valued]
-    return all(spellings[index] in ("ms", "us", "ns") for index in valued) and times == sorted(
-        times
-    )
+def _could_be_times(rows: list[Row], layout: Layout, numbers: list[str], given: bool) -> bool:
+    """Bare numbers are times only if their heading, or their place and order, says so."""
+    heading, column = _heading(rows, layout), layout.time[0]
+    if given:
+        return bool(heading) or column == 0
+    unheaded = layout.start > 0 and not cell(rows[layout.start - 1], column)
+    unheaded |= layout.start > 0 and not cell(rows[0], column)
+    ordered = numbers[:10] in (sorted(numbers[:10]), sorted(numbers[:10], reverse=True))
+    if layout.spelling == "excel":
+        # Under "time", five digits may as well be seconds since midnight.
+        dated = words.key(heading) in words.DATE or "date" in heading.lower()
+        return dated or (not heading and column == 0 and unheaded and ordered)
+    if heading:
+        return True
+    if layout.spelling in ("packed", "packed clock", "ms", "us", "ns"):
+        return ordered and (column == 0 or unheaded or layout.start == 0)
+    return ordered and column == 0 and (layout.spelling != "year" or unheaded)
 
 
 def _has_value(row: Row, time: int) -> bool:
@@ -169,17 +176,19 @@ def _split_dates(rows: list[Row]) -> Layout | None:
         keys = [text.lower() for text in row[:8]]
         if "year" in keys and "month" in keys and not {"date", "time"} & set(keys):
             time = tuple(keys.index(part) for part in ("year", "month", "day") if part in keys)
-            if spelling_of("-".join(cell(rows[index + 1], column) for column in time)) is None:
-                return None
-            spelling = "-".join(cell(rows[index + 1], column) for column in time)
-            return Layout(index + 1, spelling_of(spelling) or "", time)
+            spelling = spelling_of("-".join(cell(rows[index + 1], column) for column in time))
+            return Layout(index + 1, spelling, time) if spelling else None
     return None
 
 
 def _with_clock(rows: list[Row], layout: Layout) -> Layout:
     """Add the column that holds the time of day, if the dates have none."""
     first, date = rows[layout.start], layout.time[0]
-    if ":" in first[date] or layout.spelling in (*EPOCHS, "excel") or "%" in layout.spelling:
+    # A workbook gives its dates as midnights.
+    timed = any(
+        ":" in cell(row, date).removesuffix(" 00:00:00") for row in rows[layout.start :][:9]
+    )
+    if timed or layout.spelling in (*EPOCHS, "excel") or "%" in layout.spelling:
         return layout
     headings = rows[layout.start - 1] if layout.start else []
     for column, text in enumerate(first):
@@ -199,10 +208,14 @@ def find_headings(rows: list[Row], layout: Layout, label: str, lines: list[int])
         for column in range(width)
         if column not in layout.time
         and any(looks_numeric(cell(row, column)) for row in data if len(row) == width)
-        and not (column == 0 and _counts_up([row[0] for row in data[:5]]))
     ]
+    # A data frame's index needs no heading.
+    if numeric[1:] and numeric[0] == 0 and all(row[0].isdecimal() for row in data):
+        del numeric[0]
     layout.sample = data
-    layout.above = [_aligned(row, width, layout) for row in rows[: layout.start]]
+    # Whole numbers alone could be decimals that were split at their commas.
+    decimals = any(re.search(r"[.,]", cell(row, column)) for row in data for column in numeric)
+    layout.above = [_aligned(row, width, layout, decimals) for row in rows[: layout.start]]
     _refuse_lost_row(layout, numeric, label, lines)
     fitting = [
         index for index, row in enumerate(layout.above) if all(cell(row, at) for at in numeric)
@@ -211,17 +224,13 @@ def find_headings(rows: list[Row], layout: Layout, label: str, lines: list[int])
     if fitting:
         layout.header = max(fitting, key=lambda index: _merit(layout, index, numeric))
         names = layout.above[layout.header]
-        layout.names = [" ".join(cell(names, at).split()) for at in range(max(width, len(names)))]
+        layout.names = [words.tidy(cell(names, at)) for at in range(max(width, len(names)))]
         return
     _refuse_misfit(layout, numeric, label, lines)
     layout.names = [f"column {column + 1}" for column in range(width)]
 
 
-def _counts_up(cells: list[str]) -> bool:
-    return all(map(str.isdecimal, cells)) and all(int(b) == int(a) + 1 for a, b in pairwise(cells))
-
-
-def _aligned(row: Row, width: int, layout: Layout) -> Row:
+def _aligned(row: Row, width: int, layout: Layout, decimals: bool) -> Row:
     """A row above the data, moved over the columns that it describes."""
     if is_comment(row) and words.names_time(row[0].lstrip("#/ ")):
         return [row[0].lstrip("#/ "), *row[1:]]
@@ -229,7 +238,7 @@ def _aligned(row: Row, width: int, layout: Layout) -> Row:
         return row[1:]
     # R writes no heading for its row names.
     moved = [column + 1 for column, text in enumerate(row) if words.names_time(text)]
-    if len(row) == width - 1 > 1 and all(row) and set(moved) <= set(layout.time):
+    if decimals and len(row) == width - 1 > 1 and all(row) and set(moved) <= set(layout.time):
         return ["", *row]
     return row
 
@@ -247,9 +256,7 @@ def _merit(layout: Layout, index: int, numeric: list[int]) -> tuple[int, ...]:
         not corner,
         words.names_time(corner),
         # Under a blank corner, descriptions follow the names; elsewhere, titles precede them.
-        index
-        if corner or not all(map(any, layout.above[index:]))
-        else len(layout.above) * 2 - index,
+        index if corner else -index,
     )
 
 

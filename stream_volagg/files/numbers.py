@@ -10,11 +10,9 @@ import polars as pl
 from stream_volagg.files.notes import quote
 from stream_volagg.market.events import Floats
 
-MISSING = frozenset(
-    ["", "#n/a n/a", "no data", "not available"]
-    + re.split(" ", r"na n/a n.a. n.a #n/a #na #nv <na> nan -nan null none nil nd n.d. nc \n")
-    + re.split(" ", "missing . .. ... … - -- --- – — : ?")
-)
+_MARKS = r"na n/a n.a. n.a #n/a #na #nv <na> nan -nan null none nil nd n.d. nc \n missing"
+_SIGNS = ". .. ... … - -- --- – — : ?"
+MISSING = frozenset(["", "#n/a n/a", "no data", "not available", *_MARKS.split(), *_SIGNS.split()])
 # Numbers that stand for a missing value by old custom.
 _SENTINELS = (-99.99, -999.0, -999.9, -999.99, -9999.0, -9999.99, -99999.0, -999999.0)
 _CURRENCY = r"(?:US|[ACR]|HK|NZ)?[$€£¥₹₩]"
@@ -101,7 +99,8 @@ class NumberParser:
         if cells.cast(pl.Float64, strict=False).is_not_nan().any():
             return False
         filled = self._filled(cells.unique())
-        return len(filled) > 0 and not any(map(looks_numeric, filled))
+        with_unit = filled.str.contains(r"^\D{0,4}\d+[.,]\d+\D{0,4}$").all()
+        return not with_unit and not any(map(looks_numeric, filled))
 
     def _filled(self, cells: pl.Series) -> pl.Series:
         text = cells.drop_nulls().str.strip_chars()
@@ -182,10 +181,11 @@ class NumberParser:
         if self._sentinels:
             values[np.isin(values, self._sentinels)] = np.nan
         low = values[values < -90]
-        # Only where no true value comes near, as it would in a column of profits and losses.
-        if len(low) and np.isin(low, _SENTINELS).all():
-            values[values < -90] = np.nan
-            for mark in np.unique(low):
+        lowest = low[~np.isin(low, _SENTINELS)].min(initial=0)
+        for mark in np.intersect1d(low, _SENTINELS):
+            # Not where true values come near it, as they may in a column of profits and losses.
+            if lowest > (1 if (low == mark).sum() > 2 else 0.9) * mark:
+                values[values == mark] = np.nan
                 self._note(f"took {mark:g} for a missing value")
         return values
 

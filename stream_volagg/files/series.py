@@ -83,7 +83,9 @@ class SeriesReader:
             if _is_counter(name, cells) or _is_remark(name, cells, judge):
                 others.append(column)
             elif not name:
-                line = self._block.lines[cells.is_not_null().arg_max()]
+                line = self._block.lines[
+                    int(cells.cast(pl.String).str.contains(r"\S").arg_true()[0])
+                ]
                 raise ValueError(f"{sheet.place(line, column)}: a value under no heading")
             else:
                 numbers.append(column)
@@ -150,7 +152,8 @@ class SeriesReader:
         return column
 
     def _rows_by_symbol(self, column: int) -> dict[str, Rows]:
-        symbols = self._block.column(column).cast(pl.String).str.strip_chars().fill_null("")
+        symbols = self._block.column(column).cast(pl.String).fill_null("")
+        symbols = symbols.replace({name: words.tidy(name) for name in symbols.unique()})
         frame = pl.DataFrame({"symbol": symbols}).with_row_index("row")
         groups = frame.group_by("symbol", maintain_order=True).agg("row")
         found = {
@@ -159,6 +162,7 @@ class SeriesReader:
         if "" in found:
             line = self._block.lines[found[""][0]]
             raise ValueError(f"{self.sheet.place(line, column)}: the row names no series")
+        self.sheet.notes += words.twins(found)
         return found
 
     def _read_wide(self, columns: dict[str, int]) -> list[Series]:
@@ -244,7 +248,7 @@ def _gather(sheet: Sheet) -> tuple[Block, Stamps]:
 def _match(names: list[str], wanted: str) -> str | None:
     if wanted in names:
         return wanted
-    alike = [name for name in names if name.casefold() == wanted.casefold()]
+    alike = [name for name in names if name.casefold() == words.tidy(wanted).casefold()]
     return alike[0] if len(alike) == 1 else None
 
 
@@ -258,9 +262,9 @@ def _is_counter(name: str, cells: pl.Series) -> bool:
     numbers = cells.cast(pl.String).str.strip_chars().cast(pl.Int64, strict=False)
     if numbers.has_nulls():
         return False
-    steps = numbers.diff().drop_nulls().abs()
+    steps = numbers.diff().drop_nulls()
     # What data frames write as their index may have gaps; a series called "index" may not.
-    return bool((steps >= 1).all() if words.key(name) in words.UNNAMED else (steps == 1).all())
+    return bool((steps != 0).all() if words.key(name) in words.UNNAMED else (steps == 1).all())
 
 
 def _is_remark(name: str, cells: pl.Series, judge: NumberParser) -> bool:

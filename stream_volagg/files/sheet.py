@@ -201,7 +201,10 @@ class _Ending:
         time = self._time(row)
         # A label such as "Total" may stand beside numbers; a spoilt date may not.
         label = len(re.findall(r"\d", time)) < 4 and (time or self._set_apart)
-        if "\n" in "".join(row) or (self._has_numbers(row) and not label):
+        unsplit = re.match(r"\d[^a-zA-Z]{5}", time) and not re.search(r"[a-zA-Z]{4}", time)
+        if "\n" in time[:-1] and re.match(r"\d", time):
+            raise self._damage()
+        if unsplit or (self._has_numbers(row) and not label):
             raise self._damage()
         if self._sheet.source.kind() == "parquet":
             raise self._damage()

@@ -33,10 +33,13 @@ def find_encoding(source: Source, given: str | None, notes: list[str]) -> str:
     if max(even, odd) > len(sample) / 4 > 10 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     if b"\x00" in sample[:1024]:
-        raise ValueError(f"{source.label} is not text, Parquet, a workbook, gzip, bzip2, xz or zip")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(sample)
-    except UnicodeDecodeError:
+        raise ValueError(
+            f"{source.label} has NUL bytes; it is not text, Parquet, xlsx, gzip or zip"
+        )
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(sample)
+    broken = text.count("\ufffd")
+    # A stray byte in what is otherwise UTF-8 is mended as the lines are read.
+    if broken and 2 * broken > len(text) - len(text.encode("ascii", "ignore")):
         encoding = _code_page(sample)
         notes.append(f"not UTF-8, read as {encoding}; if names look wrong, give --encoding")
         return encoding
@@ -113,15 +116,9 @@ def _valid_utf8(block: bytes) -> bytes:
         return block
     # Files that were joined end to end have byte-order marks in the middle.
     block = block.replace(codecs.BOM_UTF8, b"")
-    try:
-        block.decode()
-    except UnicodeDecodeError:
-        return b"\n".join(map(_recode, block.split(b"\n")))
-    return block
+    text = block.decode(errors="surrogateescape")
+    return re.sub("[\udc80-\udcff]+", _as_cp1252, text).encode()
 
 
-def _recode(line: bytes) -> bytes:
-    try:
-        return line.decode().encode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", "replace").encode()
+def _as_cp1252(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252", "replace")

@@ -44,7 +44,7 @@ class TickFile:
         self._range: list[int] = []
 
     def describe(self) -> list[str]:
-        notes = list(self.sheet.notes)
+        notes = self.sheet.notes + words.twins(self._seen)
         if self._range:
             first, last = map(stamp, self._range)
             notes.insert(
@@ -72,7 +72,9 @@ class TickFile:
         block, stamps = self._first(rows)
         parser = self.sheet.number_parser([block.column(column) for column in self._prices])
         clock = WallClock(self.sheet.zone, _SETBACK)
-        parsed = (self._parse(*pair, parser) for pair in chain([(block, stamps)], ahead(rows)))
+        parsed: Iterator[tuple[NDArray, NDArray]] = (
+            self._parse(*pair, parser) for pair in chain([(block, stamps)], ahead(rows))
+        )
         if _runs_backwards(stamps):
             self.sheet.note("rows run newest first")
             parsed = _reversed(parsed)
@@ -169,7 +171,7 @@ class TickFile:
         cells = block.column(self._symbol).cast(pl.String).fill_null("")
         spelled = cells.unique(maintain_order=True)
         codes = cells.cast(pl.Enum(spelled)).to_physical().to_numpy()
-        names = [name.strip() for name in spelled]
+        names = list(map(words.tidy, spelled))
         if "" in names:
             line = block.lines[(codes == names.index("")).argmax()]
             raise ValueError(f"{self.sheet.place(line, self._symbol)}: the tick has no symbol")

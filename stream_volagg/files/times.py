@@ -20,7 +20,18 @@ _ORDERS = {
     "mdy": {"first": "month", "middle": "day", "last": "year"},
     "ymd": {"first": "year", "middle": "month", "last": "day"},
 }
-_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:([T ])\d\d:\d\d:\d\d(?:\.\d+)?(Z|[-+]\d\d:\d\d)?)?")
+_ISO = re.compile(
+    r"\d{4}-\d\d-\d\d(?P<clock>[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?P<zone>Z|[-+]\d\d(?::?\d\d)?)?)?"
+)
+_ISO_SECONDS = r"(?-u)^[0-9-]{10}[T ]\d\d:\d\d:[0-5]\d(?:\.\d{1,9})?"
+# By the length of the zone: how the cell ends, and how polars reads that.
+_ISO_ZONES = {
+    0: ("$", ""),
+    1: ("Z$", ""),
+    3: (r"[-+]\d\d$", "%#z"),
+    5: (r"[-+]\d{4}$", "%z"),
+    6: (r"[-+]\d\d:\d\d$", "%:z"),
+}
 _YEARS = (1678, 2261)  # what int64 nanoseconds can hold
 _EXCEL_EPOCH = 25_569
 _PARTS = ("year", "month", "day", "quarter", "hour", "minute", "second", "fraction", "half", "zone")
@@ -43,6 +54,13 @@ class TimeParser:
 
     spelling: str
     order: str = "dmy"
+
+    def __post_init__(self) -> None:
+        if "%" not in self.spelling and self.spelling not in (*SPELLINGS, *EPOCHS, "excel"):
+            raise ValueError(
+                f"--time-format {self.spelling!r} is none of s, ms, us, ns, excel and a pattern "
+                "such as %d.%m.%Y"
+            )
 
     def parse(self, cells: pl.Series) -> Stamps:
         if cells.dtype == pl.Date or cells.dtype == pl.Datetime:
@@ -91,6 +109,7 @@ class TimeParser:
         return Stamps(time, np.zeros_like(valid), valid)
 
     def _from_parts(self, cells: pl.Series) -> Stamps:
+        """The general path, by the named groups of the spelling."""
         runs = cells.rle().struct
         text = runs["value"].str.strip_chars().str.to_lowercase()
         parts = text.str.extract_groups(f"^{SPELLINGS[self.spelling]}$").struct.unnest()
@@ -110,24 +129,36 @@ def _from_temporal(cells: pl.Series) -> Stamps:
 
 
 def _from_iso(cells: pl.Series) -> Stamps | None:
-    """The quick path, for cells that are spelled like the first and that in ISO 8601."""
+    """The quick path, for cells that are spelled like the first and that in ISO 8601.
+
+    Only the seconds differ from tick to tick, so the rest is parsed once for each minute.
+    """
     if not len(cells) or not (first := _ISO.fullmatch(cells[0] or "")):
         return None
-    between, zone = first.groups()
-    pattern = "%Y-%m-%d" + (f"{between}%H:%M:%S%.f" if between else "")
-    pattern += {None: "", "Z": "Z"}.get(zone, "%:z")
+    if not first["clock"]:
+        return _from_temporal(cells.str.to_date("%Y-%m-%d", strict=False, cache=False))
+    zone = len(first["zone"] or "")
+    ending, pattern = _ISO_ZONES[zone]
     runs = cells.rle().struct
     text = runs["value"]
-    # Beyond its years polars wraps round in silence, and it takes "24-01-05" for the year 24.
-    parsed, usual = pl.DataFrame({"text": text}).select(
-        time=pl.col("text").str.to_datetime(pattern, time_unit="ns", strict=False, cache=False),
-        usual=pl.col("text").str.contains("^(19|20)[0-9][0-9]-").fill_null(False),
-    )
-    repeats = runs["len"].to_numpy()
+    minutes = text.str.head(16).rle().struct
+    # With two zones in a block, the minute alone no longer says which applies.
+    if zone > 1 and len(text.str.tail(zone).rle()) > 1:
+        minutes = (text.str.head(16) + text.str.tail(zone)).rle().struct
+        starts = minutes["value"]
+    else:
+        starts = minutes["value"] + (first["zone"] if zone > 1 else "")
+    pattern = f"%Y-%m-%d{first['clock'][0]}%H:%M{pattern}"
+    parsed = _from_temporal(starts.str.to_datetime(pattern, time_unit="us", strict=False))
+    plain = text.str.contains(_ISO_SECONDS + ending).fill_null(False).to_numpy()
+    seconds = (text.str.head(-zone) if zone else text).str.slice(17).cast(pl.Float64, strict=False)
+    # A double holds up to 60 seconds to well under a nanosecond.
+    within = np.rint(np.where(plain, seconds.to_numpy(), 0) * SECOND).astype(np.int64)
+    each_minute, each_run = minutes["len"].to_numpy(), runs["len"].to_numpy()
     return Stamps(
-        np.repeat(parsed.to_physical().fill_null(0).to_numpy(), repeats),
-        np.full(len(cells), zone is None),
-        np.repeat((parsed.is_not_null() & usual).to_numpy(), repeats),
+        np.repeat(np.repeat(parsed.time, each_minute) + within, each_run),
+        np.full(len(cells), not zone),
+        np.repeat(np.repeat(parsed.valid, each_minute) & plain, each_run),
     )
 
 

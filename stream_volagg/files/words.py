@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable
 
 
 def _words(text: str) -> frozenset[str]:
@@ -45,12 +47,29 @@ TRADE_DETAIL = _words(
 )
 SIDES = _words("b s a buy sell bid ask true false")
 UNNAMED = _words("unnamed0 indexlevel0") | {""}
-COUNTER = UNNAMED | _words("index id no nr n row x")
+COUNTER = UNNAMED | _words("index id no nr row")
 CALENDAR = _words("date datetime timestamp year month weekday quarter unix unixtime closetime")
 REMARK = re.compile(
     r"(^|[\W_])(flags?|status|notes?|comments?|remarks?|footnotes?)$", re.IGNORECASE
 )
 UNIT = re.compile(r"\[.*\]|\(.*\)|.*%.*|(in )?per ?cent.*|units?|bps?|points", re.IGNORECASE)
+
+
+def tidy(name: str) -> str:
+    """A name with single spaces and composed accents, as a user would type it."""
+    return unicodedata.normalize("NFC", " ".join(name.split()))
+
+
+def twins(names: Iterable[str]) -> list[str]:
+    """A warning for names that differ only in case or punctuation, such as SPY and spy."""
+    alike = defaultdict(list)
+    for name in names:
+        alike[key(name)].append(name)
+    return [
+        f"warning: {' and '.join(map(repr, group))} are taken for different series"
+        for plain, group in alike.items()
+        if plain and len(group) > 1
+    ]
 
 
 def key(heading: str) -> str:

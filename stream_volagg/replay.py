@@ -17,6 +17,7 @@ from stream_volagg.market.events import Periods, Table, Ticks, rows_from
 from stream_volagg.market.layout import NEVER
 from stream_volagg.market.sampler import Closed
 from stream_volagg.market.stream import MarketStream, start_universe
+from stream_volagg.market.times import DAY, format_time
 from stream_volagg.market.universe import TIME_OF_DAY, UNNAMED_FACTOR
 from stream_volagg.pipeline import Block, Pipeline
 from stream_volagg.settings import Settings
@@ -166,6 +167,12 @@ class Replay:
         notes = list(self._source.notes)
         if self._skipped:
             notes.append(f"Skipped {self._skipped:,} rows that the snapshot has seen already.")
+        end, newest = self.pipeline.time, self.pipeline.newest
+        if end is not None and newest is not None and end - newest >= DAY:
+            notes.append(
+                f"The last period, to {format_time(end)}, is unfinished: "
+                f"the data ends on {format_time(newest)}."
+            )
         return [*notes, *_advice(self.pipeline, self.pipeline.settings)]
 
     def _unseen_chunks(self) -> Iterator[Table | Ticks]:

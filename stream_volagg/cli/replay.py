@@ -1,6 +1,6 @@
 """`volagg replay`: files in, forecasts out."""
 
-from contextlib import ExitStack
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -42,20 +42,18 @@ def replay(
     _check_targets([*files, *filter(None, [config])], out=out, save=save, resume=resume)
     display.announce_compiling()
     start = flags.resume(resume) if resume else flags.settings()
-    with ExitStack() as stack:
-        show_progress = stack.enter_context(display.progress_bar("Replaying"))
-        writer = stack.enter_context(open_writer(out)) if out else None
-        run = Replay(files, start, flags.reading(), flush=save is None, on_reading=show_progress)
+    with open_writer(out) if out else nullcontext() as writer:
+        with display.progress_bar("Reading") as on_reading:
+            run = Replay(files, start, flags.reading(), flush=save is None, on_reading=on_reading)
         summary = Summary(run.pipeline)
         if writer:
-            # So that a file with no forecasts still names its assets.
-            assets = run.pipeline.engine.assets
-            writer.write([], np.empty((0, len(assets), len(assets))), assets=assets)
-        for block in run:
-            summary.add(block)
-            if writer:
-                _write_ready(writer, block)
-            show_progress(run.progress)
+            _name_assets(writer, run.pipeline.engine.assets)
+        with display.progress_bar("Replaying") as show_progress:
+            for block in run:
+                summary.add(block)
+                if writer:
+                    _write_ready(writer, block)
+                show_progress(run.progress)
         for note in run.notes:
             display.print_note(note)
         summary.check()
@@ -63,6 +61,11 @@ def replay(
     if save:
         snapshot.write(save, run.pipeline.state())
     summary.print(out=out, save=save)
+
+
+def _name_assets(writer: "Writer", assets: tuple[str, ...]) -> None:
+    """So that even a file with no forecasts has them."""
+    writer.write([], np.empty((0, len(assets), len(assets))), assets=assets)
 
 
 def _write_ready(writer: "Writer", block: "Block") -> None:

@@ -127,6 +127,7 @@ class Intake:
             for event in events
             if event.returns is event.levels is event.factor is event.add is event.retire is None
             and event.symbol
+            and not event.clock
         ]
         if len(times) < len(events):
             return None

@@ -47,10 +47,14 @@ def demo(*, seconds: float = 10.0, config: ConfigFile = None) -> None:
 
 def stock_events() -> list["Event"]:
     from river.datasets import SP500Stocks
+    from river.stream import iter_csv
 
     from stream_volagg.market.events import Event
 
-    return [Event(f"{row.pop('date'):%Y-%m-%d}", returns=row) for row, _ in SP500Stocks()]
+    # The data set's own iterator leaves the dates out.
+    dataset = SP500Stocks()
+    dates = (row["date"] for row, _ in iter_csv(dataset.path))
+    return [Event(date, returns=row) for date, (row, _) in zip(dates, dataset, strict=True)]
 
 
 def _through_service(events: list["Event"], seconds: float) -> Generator["Update", None, None]:

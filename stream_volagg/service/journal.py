@@ -139,13 +139,21 @@ class JournalReader:
             raise damaged(self._path, "the file is missing")
         if not shared and seal != _OPEN and seal != _file_checksum(self._path):
             raise damaged(self._path, "it has changed since the service stopped")
-        # An ordinary connection would create or rewrite the log and its index, even read-only.
-        untouched = "&vfs=unix-none" if _log_of(folder).exists() else "&immutable=1"
-        address = f"{self._path.resolve().as_uri()}?mode=ro{'' if shared else untouched}"
+        address = f"{self._path.resolve().as_uri()}?mode=ro"
+        self._own_index: Path | None = None
+        # Even a read-only connection creates the log, and creates or rewrites the log's index.
+        if not shared:
+            index = folder / f"{JOURNAL}-shm"
+            if not _log_of(folder).exists():
+                address += "&immutable=1"
+            elif index.exists():
+                address += "&readonly_shm=1"
+            else:
+                self._own_index = index
         with self._reading():
             self._database = sqlite3.connect(address, uri=True, isolation_level=None)
         try:
-            self._check(shared)
+            self._check()
         except BaseException:
             self.close()
             raise
@@ -170,11 +178,11 @@ class JournalReader:
 
     def close(self) -> None:
         self._database.close()
+        if self._own_index:
+            self._own_index.unlink(missing_ok=True)
 
-    def _check(self, shared: bool) -> None:
+    def _check(self) -> None:
         with self._reading():
-            if not shared:
-                self._database.execute("PRAGMA locking_mode = EXCLUSIVE")
             self._database.execute("BEGIN")
             application, version, verdict = (
                 self._database.execute(f"PRAGMA {name}").fetchone()[0]

@@ -122,7 +122,9 @@ def test_metrics_are_served(busy):
         return 'code="invalid"' in text and text
 
     values = dict(re.findall(r"^volagg_(\w+)\{.*\} (\S+)$", rig.eventually(page), re.MULTILINE))
-    counts = {"events_total": 70, "refusals_total": 1, "late_total": 0, "repairs_total": 0}
+    counts = {"events_total": 70, "refusals_total": 1, "late_total": 0}
+    with Client(busy["query"]) as client:
+        counts["repairs_total"] = sum(update.repaired for update in client.history(0))
     counts |= {"forecasts_total": len(served(busy)), "latency_seconds_count": 1, "stalled": 0}
     assert {name: float(values[name]) for name in counts} == counts
     assert 0 <= float(values["forecast_age_seconds"]) < float(values["event_lag_seconds"])

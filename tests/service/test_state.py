@@ -70,6 +70,7 @@ def flip(path, at):
 
 DAMAGE = {
     "flip": lambda path: flip(path, path.stat().st_size // 2),
+    "flip the start": lambda path: flip(path, 17),
     "cut": lambda path: path.write_bytes(path.read_bytes()[: path.stat().st_size // 2]),
     "empty": lambda path: path.write_bytes(b""),
 }
@@ -100,6 +101,12 @@ def test_a_missing_file_is_refused(crashed, pattern):
     for path in crashed.glob(pattern):
         path.unlink()
     refused(crashed, "damaged", **rig.RETURNS)
+
+
+def test_the_logs_index_is_not_needed_and_not_left_behind(crashed):
+    (crashed / "journal.sqlite-shm").unlink()
+    refused(crashed, "other settings", book="fx")
+    assert goes_on_exactly(crashed)
 
 
 def test_a_flipped_payload_that_sqlite_cannot_see_is_refused(crashed):

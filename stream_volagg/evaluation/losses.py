@@ -22,7 +22,7 @@ def cholesky(matrices: Floats) -> tuple[Floats, np.ndarray]:
                 factors[row] = np.linalg.cholesky(matrix)
     definite = np.isfinite(factors).all(axis=(1, 2))
     factors[~definite] = np.eye(matrices.shape[1])
-    return factors, definite
+    return factors.astype(np.float64, copy=False), definite
 
 
 def _log_determinant(factors: Floats) -> Floats:

@@ -1,0 +1,137 @@
+"""What a worker does with one job of a sweep. Orders and outcomes travel as JSON."""
+
+import contextlib
+import functools
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from stream_volagg.evaluation.backtest import choose_warm_up, compare
+from stream_volagg.evaluation.forecasters import EngineForecaster, StoredForecaster
+from stream_volagg.evaluation.grid import Book, Job
+from stream_volagg.evaluation.scores import FORMAT_VERSION, Evaluation, Scores
+from stream_volagg.files import open_writer
+from stream_volagg.forecast import Forecasts
+from stream_volagg.market.events import Periods, Times
+from stream_volagg.replay import read_periods
+
+
+class Order(msgspec.Struct, frozen=True):
+    """All that a job's outcome depends on. `digest` stands for the content of its files."""
+
+    job: Job
+    release: str
+    digest: str
+    forecasts: str | None
+    series: str | None
+
+
+class Outcome(msgspec.Struct, frozen=True):
+    rows: list[dict[str, Any]] = []
+    error: str | None = None
+
+
+def run_order(message: bytes) -> bytes:
+    """Score one model on one set of data. A failure is an outcome, so that the sweep goes on."""
+    try:
+        outcome = Outcome(_run(msgspec.json.decode(message, type=Order)))
+    except (ValueError, OSError) as error:
+        outcome = Outcome(error=str(error) or type(error).__name__)
+    except Exception as error:
+        outcome = Outcome(error=f"{type(error).__name__}: {error}")
+    return msgspec.json.encode(outcome)
+
+
+def _run(order: Order) -> list[dict[str, Any]]:
+    job = order.job
+    truth, limits = None, {}
+    if isinstance(job.data, Book):
+        periods = _read(job.data, order.digest)
+        limits["max_silence"] = job.data.settings.max_silence
+    else:
+        path = job.data.model.simulate(job.data.periods, job.data.seed)
+        periods = path.periods
+        truth = StoredForecaster.from_array("truth", path.truth, periods)
+    warm_up = choose_warm_up(job.warm_up, len(periods))
+    with _forecast_sink(order.forecasts, periods.assets) as sink:
+        start = warm_up if job.components else None
+        engine = EngineForecaster(job.model, periods, components_from=start, sink=sink, **limits)
+        evaluation = compare(periods, {job.model_label: engine}, truth, warm_up, job.ape)
+    if order.series:
+        _save_series(Path(order.series), evaluation, job.model_label)
+    return [
+        {"model": name, "periods": len(evaluation.time), "assets": len(evaluation.assets)}
+        | _columns(scores)
+        for name, scores in evaluation.scores.items()
+    ]
+
+
+@functools.lru_cache(maxsize=1)
+def _read(book: Book, digest: str) -> Periods:
+    """Jobs come book by book, so a worker reads each about once."""
+    return read_periods([Path(file) for file in book.files], book.settings, book.reading)
+
+
+@contextlib.contextmanager
+def _forecast_sink(
+    path: str | None, assets: tuple[str, ...]
+) -> Iterator[Callable[[Times, Forecasts], None] | None]:
+    if path is None:
+        yield None
+        return
+    with open_writer(Path(path), assets) as writer:
+
+        def write(time: Times, forecasts: Forecasts) -> None:
+            ready = forecasts.ready
+            if ready.any():
+                columns = {"state_weight": forecasts.state_weight, "repaired": forecasts.repaired}
+                kept = {name: values[ready] for name, values in columns.items()}
+                writer.write(time[ready], forecasts.covariance[ready], columns=kept)
+
+        yield write
+
+
+def _save_series(path: Path, evaluation: Evaluation, label: str) -> None:
+    """One array for each series, with a row for the model and one for each of its components."""
+    every = list(evaluation.series.values())
+    arrays: dict[str, Any] = {
+        key: np.array([own.get(key, values * np.nan) for own in every])
+        for key, values in evaluation.series[label].items()
+    }
+    arrays |= {
+        "version": FORMAT_VERSION,
+        "time": evaluation.time,
+        "models": list(evaluation.series),
+    }
+    with replacing(path) as draft:
+        np.savez(draft, **arrays)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft beside `path`, which takes its place only once it is whole."""
+    draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _columns(scores: Scores) -> dict[str, Any]:
+    plain = ("loglik", "minvar", "bias", "minvar_bias", "pe")
+    columns = {key: getattr(scores, key) for key in plain}
+    columns |= {f"ape{reach}": value for reach, value in scores.ape.items()}
+    columns |= {key: getattr(scores, key) for key in ("entropy", "quadratic")}
+    backtest = scores.value_at_risk
+    return columns | {
+        "var_rate": backtest and backtest.rate,
+        "kupiec_p": backtest and backtest.kupiec.p_value,
+        "independence_p": backtest and backtest.independence.p_value,
+        "repaired": scores.repaired,
+        "indefinite": scores.indefinite,
+    }

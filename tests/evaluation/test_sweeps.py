@@ -1,0 +1,170 @@
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import polars as pl
+import psutil
+import pytest
+
+from stream_volagg import Engine, Ewma
+from stream_volagg.evaluation import AffineModel, evaluate, sweep, workers
+from stream_volagg.evaluation.ledger import Ledger
+from tests.evaluation.tasks import shout
+
+GRID = {
+    "models": [{"name": "ewma", "decay": [0.9, 0.97]}, {"name": "paper", "components": True}],
+    "simulation": {"paths": 10, "periods": 200},
+}
+
+
+@pytest.fixture(scope="module")
+def local_table():
+    table = sweep(GRID, workers=2)
+    assert table["error"].drop_nulls().to_list() == []
+    return table
+
+
+def test_a_row_is_what_evaluate_gives(local_table):
+    path = AffineModel().simulate(200, (0, 3))
+    scores = evaluate(path.periods, {"m": Ewma(0.97)}, truth=path.truth).scores["m"]
+    row = local_table.filter(data="path-4", model="ewma:decay=0.97").row(0, named=True)
+    assert (row["loglik"], row["ape2"], row["entropy"], row["error"]) == (
+        scores.loglik,
+        scores.ape[2],
+        scores.entropy,
+        None,
+    )
+    assert local_table["model"][2:5].to_list() == ["paper", "paper/time", "paper/state"]
+
+
+def test_a_killed_sweep_leaves_no_worker_and_resumes_to_the_same_table(tmp_path, local_table):
+    out = tmp_path / "scores.parquet"
+    script = (
+        "import sys; from stream_volagg.evaluation import sweep\n"
+        f"sweep({GRID}, {str(out)!r}, workers=1, "
+        "progress=lambda state: state.done == 7 and (print(flush=True), sys.stdin.read()))"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as process:
+        try:
+            assert process.stdout.readline()
+            children = psutil.Process(process.pid).children()
+        finally:
+            process.kill()
+    deadline = time.monotonic() + 30
+    while any(map(is_alive, children)) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert children
+    assert not any(map(is_alive, children))
+    assert not out.exists()
+
+    counts = []
+    table = sweep(GRID, out, workers=1, progress=lambda state: counts.append(state.done))
+    assert counts == list(range(7, 31))
+    assert table.equals(local_table)
+    assert pl.read_parquet(out).equals(local_table)
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def write_returns(path, seed):
+    returns = np.random.default_rng(seed).normal(size=(120, 2))
+    dates = np.datetime64("2020-01-01") + np.arange(120)
+    pl.DataFrame({"date": dates, "A": returns[:, 0], "B": returns[:, 1]}).write_csv(path)
+    return returns
+
+
+def test_a_failed_job_ends_no_other_and_only_what_changed_runs_again(tmp_path):
+    names = ("absent", "kept", "edited", "deleted")
+    books = {name: {"files": str(tmp_path / f"{name}.csv"), "input": "returns"} for name in names}
+    for name in names[1:]:
+        returns = write_returns(tmp_path / f"{name}.csv", 0)
+    states = []
+
+    def run():
+        grid = {"models": [{"name": "ewma"}], "books": books}
+        folders = {"forecasts": tmp_path / "out", "series": tmp_path / "out"}
+        return sweep(grid, tmp_path / "scores.csv", workers=1, progress=states.append, **folders)
+
+    first = run()
+    assert "absent.csv" in first["error"][0]
+    assert first["loglik"].is_null().to_list() == [True, False, False, False]
+    assert list(states[-1].failed) == ["ewma on absent"]
+    expected = Engine(["A", "B"], Ewma()).update_many(returns)
+    with np.load(tmp_path / "out" / f"{first['job'][1]}.npz") as saved:
+        assert saved["covariance"] == pytest.approx(expected.covariance[expected.ready])
+    with np.load(tmp_path / "out" / f"{first['job'][1]}.series.npz") as saved:
+        assert saved["loglik"][0].mean() == first["loglik"][1]
+
+    write_returns(tmp_path / "absent.csv", 0)
+    write_returns(tmp_path / "edited.csv", 1)
+    (tmp_path / "out" / f"{first['job'][3]}.npz").unlink()
+    second = run()
+    assert (states[-1].resumed, states[-1].failed) == (1, {})
+    assert (second["loglik"] == first["loglik"][1]).to_list() == [True, True, False, True]
+    assert (tmp_path / "out" / f"{first['job'][3]}.npz").exists()
+
+
+def test_a_job_that_kills_its_process_takes_no_other_with_it():
+    answers = list(workers.run_locally(shout, [b"a", b"poison", b"b", b"c", b"d"], 2))
+    assert sorted(answers) == [(0, b"A"), (1, None), (2, b"B"), (3, b"C"), (4, b"D")]
+
+
+def test_a_dask_cluster_that_loses_a_worker_gives_the_local_table(local_table):
+    distributed = pytest.importorskip("distributed")
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        protocol="tcp://",
+        dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
+    )
+    with cluster:
+        processes = {nanny.worker_address: nanny.pid for nanny in cluster.workers.values()}
+        killed = []
+
+        def kill_a_busy_worker(state):
+            busy = [one for one in list(cluster.scheduler.workers.values()) if one.processing]
+            if state.done >= 3 and busy and not killed:
+                killed.append(processes[busy[0].address])
+                os.kill(killed[0], signal.SIGKILL)
+
+        table = sweep(GRID, scheduler=cluster.scheduler_address, progress=kill_a_busy_worker)
+    assert killed
+    assert table.equals(local_table)
+
+
+def test_two_sweeps_cannot_share_a_table(tmp_path):
+    ledger = Ledger(tmp_path / "scores.csv.jobs")
+    with contextlib.closing(ledger), pytest.raises(ValueError, match="in use by another sweep"):
+        sweep(GRID, tmp_path / "scores.csv")
+
+
+def test_a_damaged_ledger_is_named(tmp_path):
+    (tmp_path / "scores.csv.jobs").write_text("not a database" * 99)
+    with pytest.raises(ValueError, match="delete it to start afresh"):
+        sweep(GRID, tmp_path / "scores.csv")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"out": "scores.xls"}, "ends in .csv"),
+        ({"out": "nowhere/scores.csv"}, "folder that exists"),
+        ({"workers": 0}, "at least 1"),
+    ],
+)
+def test_bad_options_are_refused_at_the_start(options, message):
+    with pytest.raises(ValueError, match=message):
+        sweep(GRID, **options)

@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-
 import polars as pl
 
 from stream_volagg.files import words
@@ -249,7 +248,8 @@ def _merit(layout: Layout, index: int, numeric: list[int]) -> tuple[int, ...]:
     dated = any(spelling_of(name) and not is_plain_number(name) for name in names)
     return (
         not dated and not is_comment(row),
-        words.key(corner) in words.TIME,
+        # One word over every column, such as "Last", names the field and not the series.
+        words.key(corner) in words.TIME and not (len(names) > 1 and _is_one_field(names)),
         len(set(names)) == len(names),
         not all(words.UNIT.fullmatch(name) for name in names) and "unit" not in corner.lower(),
         words.key(corner) in words.IDENTIFIER,
@@ -258,6 +258,10 @@ def _merit(layout: Layout, index: int, numeric: list[int]) -> tuple[int, ...]:
         # Under a blank corner, descriptions follow the names; elsewhere, titles precede them.
         index if corner else -index,
     )
+
+
+def _is_one_field(names: list[str]) -> bool:
+    return len(set(names)) == 1 and words.key(names[0]) in words.BAR | words.VALUE
 
 
 def _refuse_lost_row(layout: Layout, numeric: list[int], label: str, lines: list[int]) -> None:

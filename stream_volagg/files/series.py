@@ -1,5 +1,6 @@
 """The series in one file, from a column for each (wide) or a row for each value (long)."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,6 +44,7 @@ class SeriesReader:
         self._columns, self._words = self._sort_columns()
         self._symbol = self._symbol_column(among_others)
         if self._symbol is None:
+            self._refuse_second_calendar()
             self._wide = self._wide_columns(among_others)
             self.available = list(self._wide)
         else:
@@ -101,8 +103,7 @@ class SeriesReader:
             return sheet.column(wanted, "--symbol-column")
         time = pl.Series(self._stamps.time)
         if time.n_unique() > 0.75 * len(time):
-            named = [at for at in sheet.headed(words.SYMBOL) if at in self._words]
-            return named[0] if named else None
+            return self._symbol_without_repeats()
         candidates = sheet.headed(words.SYMBOL) + sheet.headed(words.IDENTIFIER) + self._words
         for column in candidates:
             cells = self._block.column(column)
@@ -112,6 +113,30 @@ class SeriesReader:
             ):
                 return column
         return None
+
+    def _symbol_without_repeats(self) -> int | None:
+        """Series that share no times may still stand one under the other."""
+        named = [at for at in self.sheet.headed(words.SYMBOL) if at in self._words]
+        for column in self.sheet.headed(words.IDENTIFIER):
+            cells = self._block.column(column)
+            several = 1 < cells.n_unique() <= len(cells) / 2
+            if column in self._words and several and not cells.has_nulls():
+                named.append(column)
+        return named[0] if named else None
+
+    def _refuse_second_calendar(self) -> None:
+        """In "Date, A, Date, B" each series has dates of its own, which need not be in step."""
+        sheet, own = self.sheet, self.sheet.layout.time[0]
+        for column in self._words:
+            heading = re.sub(r"[._ ]?\d+$", "", sheet.names[column])
+            times, others = (self._block.column(at).cast(pl.String) for at in (own, column))
+            twin = heading == re.sub(r"[._ ]?\d+$", "", sheet.names[own])
+            dated = any(map(spelling_of, others.drop_nulls().head(1)))
+            if twin and dated and len(rows := (times != others).arg_true()):
+                raise ValueError(
+                    f"{sheet.place(self._block.lines[rows[0]])}: columns {own + 1} and "
+                    f"{column + 1} hold different times; give each set of columns its own file"
+                )
 
     def _wide_columns(self, among_others: bool) -> dict[str, int]:
         sheet, columns = self.sheet, self._columns
@@ -123,6 +148,11 @@ class SeriesReader:
                 return {sheet.source.stem: sheet.column(wanted, "--value-column")}
         if closes := find_closes(sheet, columns):
             return closes
+        lone = sheet.headed(words.OBSERVATION)
+        if len(lone) == 1 and set(sheet.headed(words.IDENTIFIER)) & set(self._words):
+            # The other numbers in such a record describe the value, as its decimals do.
+            self._words += [column for column in columns if column not in lone]
+            columns = lone
         names = [sheet.names[column] for column in columns]
         if len(names) == 1:
             generic = words.key(names[0]) in words.VALUE | words.CLOSE | words.ADJUSTED
@@ -268,8 +298,11 @@ def _is_counter(name: str, cells: pl.Series) -> bool:
 
 
 def _is_remark(name: str, cells: pl.Series, judge: NumberParser) -> bool:
-    if words.REMARK.search(name) or words.key(name) in words.CALENDAR:
+    if words.key(name) in words.STAMP:
         return True
+    if words.REMARK.search(name) or words.key(name) in words.CALENDAR:
+        # NOTE and YEAR are tickers too, but prices have decimals.
+        return not cells.cast(pl.String).str.contains(r"^\W*\d+[.,]\d*[1-9]").any()
     first = cells.drop_nulls().head(1).cast(pl.String)
     if len(first) and first[0].count(".") == 2 and spelling_of(first[0]):
         return True

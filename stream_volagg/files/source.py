@@ -149,8 +149,12 @@ def _members(source: Source, wanted: str | None, notes: list[str]) -> list[Sourc
 
 def ahead(items: Iterator[Item]) -> Iterator[Item]:
     """Work out each item in a thread while the one before it is in use."""
-    with ThreadPoolExecutor(1) as thread:
+    thread = ThreadPoolExecutor(1)
+    try:
         coming = thread.submit(next, items, None)
         while (item := coming.result()) is not None:
             coming = thread.submit(next, items, None)
             yield item
+    finally:
+        # The garbage collector may get here in any thread, so this must not wait.
+        thread.shutdown(wait=False)

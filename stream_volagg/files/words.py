@@ -35,9 +35,12 @@ RANGE = _words(
     "ouverture ouv plushaut plusbas apertura maximo minimo massimo otwarcie najwyzszy najnizszy "
     "始値 高値 安値 开盘 最高 最低 开盘价 最高价 最低价"
 )
-VOLUME = _words("volume vol volumen size qty quantity pxvolume")
+VOLUME = _words(
+    "volume vol volumen size qty quantity pxvolume totalvolume turnover marketcap openinterest"
+)
 BAR = ADJUSTED | CLOSE | RANGE | VOLUME
 VALUE = _words("value values obsvalue level rate yield return returns ret prc px wert valor valeur")
+OBSERVATION = _words("value obsvalue")
 PRICE = CLOSE | _words("px prc tradeprice trade mid midprice preis kurs prix precio value rate")
 BID = _words("bid bidprice bidpx bestbid bestbidprice geld")
 ASK = _words("ask askprice askpx bestask bestaskprice offer ofr offerprice brief")
@@ -48,9 +51,10 @@ TRADE_DETAIL = _words(
 SIDES = _words("b s a buy sell bid ask true false")
 UNNAMED = _words("unnamed0 indexlevel0") | {""}
 COUNTER = UNNAMED | _words("index id no nr row")
-CALENDAR = _words("date datetime timestamp year month weekday quarter unix unixtime closetime")
+STAMP = _words("date datetime timestamp unix unixtime closetime")
+CALENDAR = _words("year month weekday quarter")
 REMARK = re.compile(
-    r"(^|[\W_])(flags?|status|notes?|comments?|remarks?|footnotes?)$", re.IGNORECASE
+    r"(^|[\W_])(flags?|status|notes?|comments?|remarks?|footnotes?)( ?id)?$", re.IGNORECASE
 )
 UNIT = re.compile(r"\[.*\]|\(.*\)|.*%.*|(in )?per ?cent.*|units?|bps?|points", re.IGNORECASE)
 

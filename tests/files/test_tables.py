@@ -26,7 +26,7 @@ LONG = "2024-01-02,A,1\n2024-01-02,B,2\n2024-01-03,B,4\n2024-01-03,A,3\n"
         (",X,,Y,\nDate,Open,Close,Open,Close", {"X": [2, 6], "Y": [4, 8]}),
         (
             "Price,Close,Close,Close,Close\nTicker,W,X,Y,Z",
-            dict(W=[1, 5], X=[2, 6], Y=[3, 7], Z=[4, 8]),
+            {"W": [1, 5], "X": [2, 6], "Y": [3, 7], "Z": [4, 8]},
         ),
         ("Date,LOW,OPEN,HD,KO", {"LOW": [1, 5], "OPEN": [2, 6], "HD": [3, 7], "KO": [4, 8]}),
     ],
@@ -182,3 +182,26 @@ def test_real_levels_equal_those_that_pandas_reads(market_data):
     path = market_data / "levels" / "dow30_daily.csv.gz"
     expected = pd.read_csv(path, index_col=0)
     np.testing.assert_array_equal(read_table(path).table.values, expected)
+
+
+def test_series_that_share_no_times_do_not_run_together(read):
+    days = [f"2024-01-0{day}" for day in range(1, 5)]
+    rows = "".join(f"{day},{name},1\n" for day, name in zip(days, "AABB", strict=True))
+    assert_table(read("date,name,value\n" + rows), days, A=[1, 1, None, None], B=[None, None, 1, 1])
+
+
+def test_numbers_that_describe_a_value_are_not_series(read):
+    text = "KEY,TIME_PERIOD,OBS_VALUE,DECIMALS\nX,2024-01-02,1.5,4\nX,2024-01-03,2.5,4\n"
+    assert_table(read(text), DAYS, OBS_VALUE=[1.5, 2.5])
+
+
+def test_columns_with_dates_of_their_own_must_be_in_step(read):
+    text = "Date,A,Date,B\n2024-01-02,1,2024-01-02,2\n2024-01-03,3,2024-01-03,4\n"
+    assert_table(read(text), DAYS, A=[1, 3], B=[2, 4])
+    with pytest.raises(ValueError, match="line 3: columns 1 and 3 hold different times"):
+        read(text.replace("03,4", "04,4"))
+
+
+def test_tickers_that_are_also_words(read):
+    assert read("date,YEAR,NOTE,T,X\n2024-01-02,1.5,2.5,3.5,4\n").table.values.shape == (1, 4)
+    assert read(",A,B\nDates,Last,Last\n2024-01-02,1.5,2.5\n").table.names == ("A", "B")

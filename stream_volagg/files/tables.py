@@ -75,9 +75,9 @@ def read_table(
         )
     if not any(len(series.time) for file in files for series in file.series):
         raise ValueError(f"{where}: found no values. {' '.join(notes[-1:])}")
-    only_factors = set(factors).difference(columns or ())
+
     files = [file for file in files if file.series]
-    return Reading(_join(files, wanted if columns else found, only_factors, notes), notes)
+    return Reading(_join(files, wanted if columns else found, set(factors), notes), notes)
 
 
 def _observed(series: list[Series], wanted: list[str], sheet: Sheet) -> list[Series]:

@@ -132,7 +132,9 @@ def test_a_factor_from_its_own_file_is_joined_as_pandas_joins_as_of(tmp_path, se
     )
     assets.to_csv(tmp_path / "a.csv")
     factor.to_csv(tmp_path / "f.csv")
-    table = read_table([tmp_path / "f.csv", tmp_path / "a.csv"], columns=["A"], factors=["F"]).table
+    table = read_table(
+        [tmp_path / "f.csv", tmp_path / "a.csv"], columns=["A", "F"], factors=["F"]
+    ).table
     expected = pd.merge_asof(assets, factor, on="date")[["A", "F"]]
     np.testing.assert_array_equal(pd.DataFrame(table.values).ffill(), expected)
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -12,17 +12,20 @@ import numpy as np
 from . import inputs, snapshot
 from .estimators.arrays import Matrix
 from .estimators.core import REVISION, Core
-from .estimators.inspection import Components
 from .estimators.stepping import CHANGED, INVALID, REPAIRED, Batch
 from .forecast import Forecast, Forecasts, Roster
 from .models import Adaptive, Model, Paper
+from .questions import Questions
+from .risk.monitor import Monitor
+from .risk.options import LEVEL, RiskOptions, check_holdings
+from .risk.tails import Tail
 from .snapshot import Section, SnapshotError
 
 STATE_VERSION = 1
 _FLOAT = np.dtype(np.float64)
 
 
-class Engine:
+class Engine(Questions):
     """Forecasts the covariance matrix of the next period's returns, one period at a time.
 
     Args:
@@ -30,6 +33,10 @@ class Engine:
         model: `Adaptive()` unless given.
         factors: The factors' names. If not given, the first update with a factor settles them.
         max_silence: An asset leaves the matrix after more periods than this without a value.
+        portfolios: Weights by asset for each name. Every forecast then has their figures.
+        level: The confidence level of their value at risk and expected shortfall.
+        horizon: Every forecast then also has the matrix for this many periods.
+        alarm: Every forecast then tests stationarity, with an alarm at p-values below this.
 
     >>> engine = Engine(["2Y", "5Y"], model=Paper())
     >>> for returns in np.random.default_rng(0).normal(size=(30, 2)):
@@ -45,6 +52,10 @@ class Engine:
         *,
         factors: Iterable[str] | None = None,
         max_silence: int = 60,
+        portfolios: Mapping[str, Mapping[str, float]] | None = None,
+        level: float = LEVEL,
+        horizon: int | None = None,
+        alarm: float | None = None,
     ) -> None:
         names = inputs.names_of(assets, "asset")
         model = Adaptive() if model is None else model
@@ -55,8 +66,12 @@ class Engine:
         if not isinstance(max_silence, Integral) or not 1 <= max_silence < 2**62:
             raise ValueError(f"max_silence must be a whole number above 0, not {max_silence!r}")
         factor_names = _factor_names(() if factors is None else factors, model)
-        self._unrecalled = 0
+        held: Any = {} if portfolios is None else portfolios
+        risk = RiskOptions(portfolios=held, level=level, horizon=horizon, alarm=alarm)
+        self._unrecalled, self._risk, self._monitor = 0, RiskOptions(), None
         self._adopt(Core(model, len(names), len(factor_names), max_silence), names, factor_names)
+        if risk != self._risk:
+            self.set_risk(risk)
 
     @property
     def assets(self) -> tuple[str, ...]:
@@ -111,6 +126,10 @@ class Engine:
             answer = self._settle(core.finish(answer, batch, out), batch)
         weight = self._weight[0] if batch is core.row else batch.state_weights.item()
         self._forecast = forecast = Forecast(self._roster, out, weight, answer == REPAIRED)
+        if self._monitor is not None:
+            forecast._figures = self._monitor.step(
+                core, batch, forecast.assets, forecast.covariance
+            )
         return forecast
 
     def update_many(self, returns: Any, factor: Any = None, *, spans: Any = None) -> Forecasts:
@@ -147,17 +166,23 @@ class Engine:
             raise ValueError("an engine needs at least one asset: add new ones first")
         self._adopt(self._core.resized(kept, len(kept)), tuple(self._assets[i] for i in kept))
 
-    def components(self) -> Components:
-        """The latest forecast's two estimates, with the bandwidth and the density behind them."""
-        if not self._forecast.ready:
-            raise ValueError("no asset has warmed up yet")
-        components: Components = self._estimator.components(self._universe, self._core.covered())
-        return components
+    def set_risk(self, risk: RiskOptions) -> None:
+        """Change the portfolios, the level, the horizon and the alarm level from now on.
 
-    def weights(self) -> dict[str, dict[str, float]]:
-        """Which candidates carry the latest forecast: for each stage, their shares by name."""
-        weights: dict[str, dict[str, float]] = self._estimator.weights(self._factors)
-        return weights
+        A portfolio whose weights stay keeps its tail. Any other starts with the tail that `price`
+        would give it.
+        """
+        risk = risk.copy()
+        for name, weights in risk.portfolios.items():
+            if weights != self._risk.portfolios.get(name):
+                check_holdings(weights, self._assets, f"the portfolio {name!r}")
+        monitor = Monitor(risk) if risk.each_period else None
+        if monitor is not None:
+            matrix, past = self._matrix(), self._past()
+            for portfolio in monitor.portfolios.values():
+                portfolio.tail = Tail(self._portfolio(portfolio.weights, matrix, past).tail.losses)
+        self._risk, self._monitor = risk, monitor
+        self._adopt(self._core, self._assets)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a snapshot, from which `load` goes on with the same bits."""
@@ -182,11 +207,16 @@ class Engine:
             "revision": REVISION,
             "first_size": self._core.first_size,
             **self._core.export(),
+            **(
+                {}
+                if self._risk == RiskOptions()
+                else (self._monitor or Monitor(self._risk)).state()
+            ),
         }
 
     @classmethod
     def from_state(cls, state: Section) -> "Engine":
-        """The engine that `state` describes. One of an earlier model learns its last periods anew."""
+        """The engine that `state` describes. An earlier model's learns its last periods anew."""
         engine = cls.__new__(cls)
         engine._restore(state)
         return engine
@@ -211,10 +241,13 @@ class Engine:
             else:
                 core.carry_forward(state)
             self._unrecalled = state["periods"] - core.universe.periods
+            monitor = Monitor.from_state(state) if "risk.version" in state else None
         except KeyError as error:
             raise SnapshotError(f"the engine's state cannot be read: it lacks {error}") from error
         except (TypeError, ValueError) as error:
             raise SnapshotError(f"the engine's state cannot be read: {error}") from error
+        self._risk = RiskOptions() if monitor is None else monitor.options
+        self._monitor = monitor if self._risk.each_period else None
         self._adopt(core, assets, factors)
 
     def _adopt(
@@ -229,6 +262,8 @@ class Engine:
         self._returns, self._factor = core.row.returns[0], core.row.factors[0]
         self._weight: Any = core.row.state_weights.data
         self._universe.changed = True
+        if self._monitor is not None:
+            self._monitor.reset()
         # A holiday changes nothing, and makes the forecast.
         self.update(np.full(self._shape, math.nan))
 
@@ -259,6 +294,8 @@ class Engine:
     def _run(self, batch: Batch, names: tuple[str, ...]) -> Forecasts:
         if names != self._factors:
             return self._run_to_first_factor(batch, names)
+        if self._monitor is not None:
+            return self._run_row_by_row(batch, self._monitor)
         answer, out = self._core.run(batch)
         self._settle(answer, batch)
         matrices = out.reshape(-1, *self._square)
@@ -267,6 +304,24 @@ class Engine:
             weight = batch.state_weights.item(-1)
             self._forecast = Forecast(self._roster, matrices[-1].copy(), weight, repaired.item(-1))
         return Forecasts(self._assets, matrices, batch.state_weights, repaired, batch.standing)
+
+    def _run_row_by_row(self, batch: Batch, monitor: Monitor) -> Forecasts:
+        """The figures need the engine as it stood after each row."""
+        self._refuse_faults(batch, self._factors)
+        matrices, figures = np.full((len(batch.returns), *self._square), math.nan), []
+        weights, repaired = batch.state_weights, batch.repaired.astype(bool)
+        for row, returns in enumerate(batch.returns):
+            spans = batch.spans[row] if len(batch.spans) else None
+            states = batch.factors[row] if self._factors else None
+            forecast = self.update(returns, states, spans=spans)
+            matrices[row][self._roster.block or ...] = forecast.covariance
+            weights[row], repaired[row] = forecast.state_weight, forecast.repaired
+            batch.standing[row] = self._universe.standing
+            figures.append(forecast._figures)
+        columns = monitor.columns(figures)
+        return Forecasts(
+            self._assets, matrices, weights, repaired, batch.standing, columns, tuple(figures)
+        )
 
     def _run_to_first_factor(self, batch: Batch, names: tuple[str, ...]) -> Forecasts:
         """As row by row: without factors until one has a value, and with them from there on."""

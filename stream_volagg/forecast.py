@@ -2,13 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .estimators.arrays import Cube, IntMatrix, IntVector, Matrix, Vector
 from .estimators.universe import DEGENERATE, SILENT, WARMING_UP
+from .risk.figures import Horizon, PortfolioRisk, Stationarity
+from .risk.options import check_periods_per_year
+
+if TYPE_CHECKING:
+    from .risk.monitor import Figures
 
 
 class Roster(NamedTuple):
@@ -46,7 +51,10 @@ class Forecast:
         repaired: Whether the raw estimate was not positive definite.
     """
 
-    __slots__ = ("_roster", "covariance", "repaired", "state_weight")
+    __slots__ = ("_figures", "_roster", "covariance", "repaired", "state_weight")
+
+    # Left unset by an engine that was asked for no figures, whose step then costs no more.
+    _figures: "Figures"
 
     def __init__(
         self, roster: Roster, covariance: Matrix, state_weight: float, repaired: bool
@@ -81,6 +89,32 @@ class Forecast:
         """Covered assets that have lately been constant, or a multiple of another."""
         return self._roster.degenerate
 
+    @property
+    def portfolios(self) -> dict[str, PortfolioRisk]:
+        """The figures of each of the engine's portfolios."""
+        return self._figures.portfolios if hasattr(self, "_figures") else {}
+
+    @property
+    def horizon(self) -> Horizon | None:
+        """The forecast over the engine's `horizon`, if it has one."""
+        return self._figures.horizon if hasattr(self, "_figures") else None
+
+    @property
+    def stationarity(self) -> Stationarity | None:
+        """The test of stationarity, if the engine has an `alarm` level."""
+        return self._figures.stationarity if hasattr(self, "_figures") else None
+
+    @property
+    def alarm(self) -> bool:
+        """Whether that test's p-value is below the level."""
+        return hasattr(self, "_figures") and self._figures.alarm
+
+    def annualised(self, periods_per_year: float) -> Horizon:
+        """The matrix and the portfolios' figures at a yearly rate, by the square-root rule."""
+        periods = check_periods_per_year(periods_per_year)
+        portfolios = {name: own.scaled(periods) for name, own in self.portfolios.items()}
+        return Horizon(self.assets, periods * self.covariance, portfolios, periods)
+
     def __repr__(self) -> str:
         return (
             f"Forecast(ready={self.ready}, assets={len(self.assets)}, "
@@ -106,16 +140,30 @@ class Forecasts:
     repaired: NDArray[np.bool_]
     _standing: IntMatrix
     columns: dict[str, np.ndarray] = field(default_factory=dict)
+    _figures: "tuple[Figures, ...]" = ()
 
     @property
     def ready(self) -> NDArray[np.bool_]:
         """For each row, whether any asset had warmed up."""
         return np.asarray((self._standing <= DEGENERATE).any(axis=1))
 
+    @property
+    def horizon(self) -> Cube | None:
+        """The matrices over the engine's `horizon`, laid out as `covariance`, if it has one."""
+        if not self._figures or self._figures[0].horizon is None:
+            return None
+        matrices = np.full_like(self.covariance, np.nan)
+        for matrix, standing, figures in zip(matrices, self._standing, self._figures, strict=True):
+            covered = standing <= DEGENERATE
+            matrix[np.ix_(covered, covered)] = figures.horizon and figures.horizon.covariance
+        return matrices
+
     def followed_by(self, later: "Forecasts") -> "Forecasts":
         """These rows and then the later ones, which must be over the same assets."""
-        if later.assets != self.assets:
-            raise ValueError("forecasts over different assets cannot be joined")
+        if later.assets != self.assets or later.columns.keys() != self.columns.keys():
+            raise ValueError(
+                "forecasts over different assets or with different figures cannot be joined"
+            )
         return Forecasts(
             self.assets,
             np.concatenate([self.covariance, later.covariance]),
@@ -126,18 +174,22 @@ class Forecasts:
                 name: np.concatenate([own, later.columns[name]])
                 for name, own in self.columns.items()
             },
+            self._figures + later._figures,
         )
 
     def __len__(self) -> int:
         return len(self.covariance)
 
     def __getitem__(self, row: int) -> Forecast:
-        return Forecast(
+        forecast = Forecast(
             Roster.of(self.assets, self._standing[row]),
             self.covariance[row].copy(),
             float(self.state_weight[row]),
             bool(self.repaired[row]),
         )
+        if self._figures:
+            forecast._figures = self._figures[row]
+        return forecast
 
     def __iter__(self) -> Iterator[Forecast]:
         return (self[row] for row in range(len(self)))

@@ -38,8 +38,11 @@ def bare_journal(report, folder, row_per_tick):
     report.send({"ingest": socket.last_endpoint.decode()})
     while socket.poll(1000 * rig.PATIENCE):
         rows, replies = [], []
-        while len(replies) < WINDOW and socket.poll(0):
-            address, body = socket.recv_multipart()
+        while len(replies) < WINDOW:
+            try:
+                address, body = socket.recv(zmq.NOBLOCK), socket.recv()
+            except zmq.Again:
+                break
             message = msgspec.json.decode(body)
             rows += message["events"] if row_per_tick else [(body,)]
             replies.append([address, b'{"seq":%d,"ok":true}' % message["seq"]])

@@ -20,7 +20,7 @@ ANY_PORT = "tcp://127.0.0.1:*"
 LINES_IN_A_PIPE = 12
 
 
-def demo(*, seconds: float = 10.0, config: ConfigFile = None) -> None:
+def demo(*, seconds: float = 8.0, config: ConfigFile = None) -> None:
     """Run the service on real stock returns, with no file and no network.
 
     Parameters

@@ -4,11 +4,11 @@ import time
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import dropwhile
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from stream_volagg.cli import display
 from stream_volagg.cli.connection import NO_KEYS, KeyFlags, require_positive
-from stream_volagg.cli.options import ConfigFile, Files, ReadFlags
+from stream_volagg.cli.options import ConfigFile, Files, Names, ReadFlags
 from stream_volagg.settings import Input
 
 if TYPE_CHECKING:
@@ -27,6 +27,8 @@ def feed(
     resume: bool = False,
     close: bool = False,
     input: Input | None = None,
+    assets: Names = None,
+    factor: Names = None,
     producer: str = "feed",
     timeout: float = 30.0,
     config: ConfigFile = None,
@@ -52,6 +54,10 @@ def feed(
         At the end, close the open period, as a replay does.
     input
         What the files hold. If given, the service must take the same.
+    assets
+        Columns of rows to send, as A,B. The service's assets if unset.
+    factor
+        Columns to send as the market's state. The service's --factor if unset.
     producer
         The name to send under. Feeds that run at the same time need one each.
     timeout
@@ -70,7 +76,8 @@ def feed(
         if input not in (None, hello["input"]):
             raise ValueError(f"the service takes {hello['input']}, not {input}")
         reading = replace(flags, timezone=flags.timezone or hello["timezone"]).reading()
-        source = FileEvents(files, hello, reading)
+        names = {"assets": assets or hello["assets"], "factor": factor or hello["factor"]}
+        source = FileEvents(files, hello | names, reading)
         events = _after(source, hello["newest"]) if resume else source
         start, sent = time.monotonic(), 0
         with display.progress_bar("Feeding") as show_progress:
@@ -92,7 +99,15 @@ def _after(events: "Iterable[Event]", newest: int | None) -> "Iterable[Event]":
 
 
 def _close_period(sender: "Producer") -> None:
+    """Run the clock on until the period that holds the newest event has closed."""
     hello = sender.hello()
-    if hello["next_close"] is not None:
+    newest, sent = hello["newest"], None
+    while hello["next_close"] not in (None, sent) and (sent is None or _is_open(newest, hello)):
+        sent = hello["next_close"]
         # Twice, since one event alone that leaps ahead is held back.
-        sender.send(2 * [{"time": hello["next_close"], "clock": True}])
+        sender.send(2 * [{"time": sent, "clock": True}])
+        hello = sender.hello()
+
+
+def _is_open(moment: int, hello: dict[str, Any]) -> bool:
+    return hello["time"] is None or hello["time"] <= moment

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def watch(
-    endpoint: str = "tcp://127.0.0.1:7702",
+    endpoint: str | None = None,
     *,
     query: str | None = None,
     count: int | None = None,
@@ -34,7 +34,7 @@ def watch(
     Parameters
     ----------
     endpoint
-        The service's --publish endpoint.
+        The service's --publish endpoint. If unset, both endpoints are the service's defaults.
     query
         Its --query endpoint, to start from the latest forecast and to fill gaps.
     count
@@ -45,7 +45,10 @@ def watch(
         Seconds without a heartbeat after which the service counts as down.
     """
     from stream_volagg.service import Subscriber
+    from stream_volagg.service.endpoints import DEFAULT_PUBLISH, DEFAULT_QUERY
 
+    if endpoint is None:
+        endpoint, query = DEFAULT_PUBLISH, query or DEFAULT_QUERY
     require_positive(count=count, timeout=timeout)
     subscriber = Subscriber(endpoint, query, silence=timeout, **keys.given())
     with subscriber, suppress(KeyboardInterrupt), forecast_view(json) as show:

@@ -105,6 +105,7 @@ class Inbox:
             "assets": pipeline.engine.assets,
             "factor": settings.factor or pipeline.engine.factors,
             "timezone": settings.timezone,
+            "time": pipeline.time,
             "newest": max(stamps, default=None),
             "next_close": pipeline.next_close,
         }

@@ -26,6 +26,8 @@ def row_events(
         row = cells.tolist()
         values: Any = {name: row[at] for name, at in held if not math.isnan(row[at])}
         factor: Any = {name: row[at] for name, at in states if not math.isnan(row[at])} or None
+        if not values and not factor:
+            continue
         if kind == "returns":
             yield Event(stamp, returns=values, factor=factor)
         else:
@@ -92,7 +94,7 @@ class FileEvents:
             self.notes.append(f"The data has no {', '.join(absent[:12])}.")
         if UNNAMED_FACTOR in names and UNNAMED_FACTOR not in (*assets, *factors):
             self.notes.append(
-                f'The column "{UNNAMED_FACTOR}" was not sent: the service runs without --factor.'
+                f'The column "{UNNAMED_FACTOR}" was not sent; give --factor {UNNAMED_FACTOR}.'
             )
 
 

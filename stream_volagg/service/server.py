@@ -61,6 +61,8 @@ class Server:
         facts = {"book": self.book.name, "seq": self.seq, "durable": self.store is not None}
         open_period = self.book.pipeline.next_close is not None
         log("ready", **facts, open_period=open_period, **self.endpoints)
+        if self.options.insecure:
+            log("insecure", logging.WARNING, note="endpoints without keys may reach other machines")
 
     def run(self) -> None:
         """Serve, then save and close. Raises OSError if it had to stop while stalled."""
@@ -184,9 +186,6 @@ class Server:
         if self.store is not None and not self._commit(self.store, start):
             return
         forecasts, replies = self._inbox.hand_over()
-        if self.book.pipeline.engine.assets is not self._assets:
-            self._assets = self.book.pipeline.engine.assets
-            self.ports.fit_queues(self.book.forecast_bytes)
         for forecast in forecasts:
             sockets.send(self.ports.publish, [self._topic, forecast.header, forecast.matrix])
         if forecasts:
@@ -195,8 +194,16 @@ class Server:
             self.book.history.extend(forecasts)
         for reply in replies:
             self._reply(self.ports.ingest, reply)
+        if self.book.pipeline.engine.assets is not self._assets:
+            self._follow_universe()
         if self.store is not None and self.store.snapshot_due:
             self._snapshot(self.store)
+
+    def _follow_universe(self) -> None:
+        self._assets = self.book.pipeline.engine.assets
+        if self.ports.fit_queues(self.book.forecast_bytes):
+            log("queues_resized", assets=len(self._assets))
+            self._watch()
 
     def _commit(self, store: Store, start: float) -> bool:
         failure = None
@@ -242,8 +249,6 @@ class Server:
     def _greet_subscribers(self) -> bool:
         """Whether someone has subscribed to heartbeats. One sent at once is their handshake."""
         socket, end, joined = self.ports.publish, time.monotonic() + TURN_SECONDS, False
-        # A new connection starts with the limit that was in force at the bind.
-        self.ports.fit_queues(self.book.forecast_bytes)
         while sockets.readable(socket) and time.monotonic() < end:
             joined |= sockets.receive(socket)[0].startswith(b"\x01h")
         return joined
@@ -257,7 +262,6 @@ class Server:
             "seq": self.seq,
             "stalled": self.stalled,
             "interval": self._beat_every,
-            "forecast_bytes": self.book.forecast_bytes,
         }
         topic = wire.topic("heartbeat", self.book.name)
         sockets.send(self.ports.publish, [topic, wire.encode(heartbeat)])

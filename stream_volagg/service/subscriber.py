@@ -15,8 +15,10 @@ from stream_volagg.service.client import Client
 from stream_volagg.service.sockets import Connector, KeyFile
 from stream_volagg.service.wire import Update
 
-QUEUE_BYTES = 64 << 20
+# Short, so that a backlog waits in the service, whose queues are sized in bytes.
+QUEUE = 32
 QUERY_SECONDS = 3.0
+DRAIN_SECONDS = 1.0
 
 
 class Subscriber:
@@ -26,10 +28,10 @@ class Subscriber:
     seq `after`) and fills gaps from the service's history. `Update.missed` counts what it could
     not get. With `newest=True` it skips whatever a slow reader has fallen behind on.
 
-    A service that sends nothing, not even a heartbeat, for `silence` seconds raises
-    `TimeoutError`; read on, and the subscriber resumes when the service does. The constructor
-    waits for the first heartbeat, so nothing published after it returns is lost to a slow join.
-    Use a subscriber from one thread.
+    A service that sends nothing, not even a heartbeat, for `silence` seconds (and two of its
+    heartbeat intervals) raises `TimeoutError`; read on, and the subscriber resumes when the
+    service does. The constructor waits for the first heartbeat, so nothing published after it
+    returns is lost to a slow join. Use a subscriber from one thread.
     """
 
     def __init__(
@@ -52,8 +54,9 @@ class Subscriber:
         if query is not None:
             patience = min(silence, QUERY_SECONDS)
             self._client = Client(query, timeout=patience, key=key, server_key=server_key)
-        self._socket = sockets.connect(self._connector.socket(zmq.SUB, endpoint), endpoint)
-        self._queue: deque[Update] = deque()
+        socket = self._connector.socket(zmq.SUB, endpoint, rcvhwm=QUEUE)
+        self._socket = sockets.connect(socket, endpoint)
+        self._queue: deque[Update] = deque(maxlen=1 if newest else None)
         self._stream: str | None = None
         self._seq = 0  # of the last forecast handed out
         self._announced = 0  # the highest seq that is known to exist
@@ -132,10 +135,17 @@ class Subscriber:
             self._note_heartbeat(msgspec.json.decode(frames[0]))
         return True
 
+    def _drain(self) -> int:
+        """Take in the messages that are waiting, and count them."""
+        count, end = 0, time.monotonic() + DRAIN_SECONDS
+        # Behind a full queue there is more, which takes a moment to follow.
+        while time.monotonic() < end and self._socket.poll(0 if count < QUEUE // 2 else 5):
+            count += self._listen(0)
+        return count
+
     def _note_heartbeat(self, heartbeat: dict[str, Any]) -> None:
-        if heartbeat["forecast_bytes"] != self.heartbeat.get("forecast_bytes"):
-            self._socket.rcvhwm = max(4, min(10_000, QUEUE_BYTES // heartbeat["forecast_bytes"]))
         self.heartbeat = heartbeat
+        self._silence = max(self._silence, 2 * heartbeat["interval"])
         self._note(heartbeat)
 
     def _note(self, header: dict[str, Any]) -> None:
@@ -154,6 +164,7 @@ class Subscriber:
             try:
                 fetched = self._client.history(self._seq)
             except TimeoutError:
+                self._drain()
                 return None  # keep the order, and ask again at the next sign of life
             end = queue[0].seq if queue else math.inf
             ours = [u for u in fetched if u.seq < end and u.header["stream"] == self._stream]
@@ -161,13 +172,8 @@ class Subscriber:
         return queue.popleft() if queue else None
 
     def _take_newest(self) -> Update | None:
-        backlog = 0
-        while backlog < 100_000 and self._listen(0):
-            backlog += 1
-            while len(self._queue) > 1:
-                self._queue.popleft()
+        backlog = self._drain()
         update = self._queue.pop() if self._queue else None
-        self._queue.clear()
         # A queue that overflowed has lost its newest end, so after any backlog ask outright.
         behind = self._announced > (update.seq if update else self._seq)
         if self._client is not None and (behind or backlog > 1):

@@ -149,6 +149,32 @@ def test_a_stalled_subscriber_loses_only_its_own_forecasts_and_can_tell():
     assert rig.same_bits([update.covariance], [last.covariance])
 
 
+def test_queues_shrink_when_the_universe_grows_and_the_subscriber_misses_nothing():
+    added = rig.names(200)
+    events = rig.take(rig.return_stream(rig.ASSETS + added), 80)
+    for event in events[:40]:
+        event["returns"] = {name: event["returns"][name] for name in rig.ASSETS}
+    events[40]["add"] = added
+    server = rig.open_service(**rig.RETURNS, model="ewma")
+    with (
+        rig.running(server) as at,
+        Producer(at["ingest"]) as producer,
+        Subscriber(at["publish"], at["query"]) as subscriber,
+    ):
+        for event in events:
+            producer.send(event)
+        expected = rig.forecasts_of(events, rig.RETURNS | {"model": "ewma"})
+        assert rig.same_bits(matrices(subscriber, len(expected)), expected)
+        assert server.ports.publish.sndhwm * expected[-1].nbytes <= 64 << 20
+
+
+def test_subscribers_can_come_and_go_quickly():
+    with rig.serving(**rig.RETURNS) as at:
+        for _ in range(200):
+            with Subscriber(at["publish"]) as subscriber:
+                assert subscriber.heartbeat["seq"] == 0
+
+
 def test_mixed_up_endpoints_are_named():
     with rig.serving(**rig.RETURNS) as at:
         with pytest.raises(ValueError, match="not an --ingest"), Producer(at["query"]) as producer:

@@ -45,7 +45,13 @@ def served(at):
 
 
 @pytest.mark.parametrize(
-    ("write", "rows", "settings"), [(write_levels, 403, WEEKLY), (write_ticks, 2500, rig.TICKS)]
+    ("write", "rows", "settings"),
+    [
+        (write_levels, 403, WEEKLY),
+        (write_ticks, 2500, rig.TICKS),
+        (write_ticks, 2500, rig.TICKS | {"lateness": "3min"}),
+        (write_ticks, 700, rig.TICKS | {"every": "refresh"}),
+    ],
 )
 def test_feed_gives_what_replay_gives(write, rows, settings, tmp_path):
     path = write(tmp_path / "data.csv", rows)

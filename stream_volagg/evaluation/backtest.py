@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from stream_volagg.evaluation.forecasters import EngineForecaster, Forecaster, StoredForecaster
 from stream_volagg.evaluation.inputs import as_periods
@@ -15,8 +14,11 @@ from stream_volagg.evaluation.scores import LEVEL, Evaluation, summarise
 from stream_volagg.evaluation.walk import Series, Walk
 from stream_volagg.market.events import Periods
 from stream_volagg.models import Model
+from stream_volagg.risk import value_at_risk_path
 
 WARM_UP = 500
+# So many zero returns in a row are a peg or a halt, not chance.
+_STILL_PERIODS = 20
 _NEED_INVERSE = ("loglik", "minvar_return", "minvar_volatility", "entropy")
 
 
@@ -115,7 +117,15 @@ def compare(
 
     notes = [f"{name} {note}" for name, one in forecasters.items() for note in one.notes]
     notes += [f"the truth {note}" for note in truth.notes] if truth else []
-    series = {name: _scored_series(own, scored) for name, own in walk.series.items()}
+    notes += _standstills(periods, scored, walk.ever_scored)
+    for name in forecasters:
+        own = walk.series[name]
+        portfolio = own["portfolio_return"], own["portfolio_volatility"]
+        own["value_at_risk"] = value_at_risk_path(*portfolio, LEVEL)
+    series = {
+        name: {key: values[scored] for key, values in own.items()}
+        for name, own in walk.series.items()
+    }
     indefinite = {name: np.isnan(own["loglik"]) for name, own in series.items()}
     notes += _drop_indefinite(series, {name: indefinite[name] for name in forecasters})
     repaired = {}
@@ -142,13 +152,6 @@ def compare(
     return Evaluation(scores, reference, assets, warm_up, time, counts, series, tuple(notes))
 
 
-def _scored_series(series: Series, scored: np.ndarray) -> Series:
-    value_at_risk = series["portfolio_volatility"] * special.ndtri(LEVEL)
-    return {
-        key: values[scored] for key, values in (series | {"value_at_risk": value_at_risk}).items()
-    }
-
-
 def _nothing_scored(walk: Walk, forecasters: Mapping[str, Forecaster]) -> str:
     absent = [name for name in forecasters if np.isnan(walk.series[name]["portfolio_return"]).all()]
     if absent:
@@ -158,6 +161,22 @@ def _nothing_scored(walk: Walk, forecasters: Mapping[str, Forecaster]) -> str:
             "forecasts must fall within the data's times"
         )
     return "nothing to score: after the warm-up, no return has a forecast from every model"
+
+
+def _standstills(periods: Periods, scored: np.ndarray, assets: np.ndarray) -> list[str]:
+    still = []
+    for column in np.flatnonzero(assets):
+        returns = periods.returns[scored, column]
+        moves = np.flatnonzero(np.r_[1, returns[~np.isnan(returns)], 1])
+        if np.diff(moves).max() > _STILL_PERIODS:
+            still.append(periods.assets[column])
+    if not still:
+        return []
+    return [
+        f"{', '.join(still[:10])}{' and others' if still[10:] else ''} stood still for "
+        f"{_STILL_PERIODS} periods or more. loglik and minvar then mostly score how small a "
+        "variance each model allows: consider leaving such assets out"
+    ]
 
 
 def _drop_indefinite(series: dict[str, Series], indefinite: dict[str, np.ndarray]) -> list[str]:

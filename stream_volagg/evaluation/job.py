@@ -48,9 +48,9 @@ def run_order(message: bytes) -> bytes:
 
 def _run(order: Order) -> list[dict[str, Any]]:
     job = order.job
-    truth, limits = None, {}
+    truth, limits, notes = None, {}, ""
     if isinstance(job.data, Book):
-        periods = _read(job.data, order.digest)
+        periods, notes = _read(job.data, order.digest)
         limits["max_silence"] = job.data.settings.max_silence
     else:
         path = job.data.model.simulate(job.data.periods, job.data.seed)
@@ -66,14 +66,17 @@ def _run(order: Order) -> list[dict[str, Any]]:
     return [
         {"model": name, "periods": len(evaluation.time), "assets": len(evaluation.assets)}
         | _columns(scores)
+        | {"notes": " | ".join(filter(None, [notes, *evaluation.notes])) or None}
         for name, scores in evaluation.scores.items()
     ]
 
 
 @functools.lru_cache(maxsize=1)
-def _read(book: Book, digest: str) -> Periods:
+def _read(book: Book, digest: str) -> tuple[Periods, str]:
     """Jobs come book by book, so a worker reads each about once."""
-    return read_periods([Path(file) for file in book.files], book.settings, book.reading)
+    notes: list[str] = []
+    periods = read_periods(book.files, book.settings, book.reading, notes=notes)
+    return periods, " | ".join(notes)
 
 
 @contextlib.contextmanager

@@ -48,7 +48,7 @@ class Scores(msgspec.Struct, frozen=True):
         quadratic: Mean quadratic loss, where the truth was given.
         repaired: Forecasts that the engine had to repair.
         indefinite: Forecasts that were not positive definite.
-        value_at_risk: Its backtest, if any period had one.
+        value_at_risk: Its backtest; a component has none.
         versus_reference: Diebold-Mariano tests by score, of this model less the reference.
     """
 
@@ -74,7 +74,8 @@ class Evaluation:
     `series[model]` has one value for each of those periods under `loglik`, `pe`, `ape1` and so on,
     `portfolio_return`, `portfolio_volatility`, `value_at_risk`, `minvar_return` and
     `minvar_volatility`; also `entropy` and `quadratic` with the truth, and `state_weight` for our
-    own models. `time` counts nanoseconds from zero if the data had no times.
+    own models. A component has no `value_at_risk`. `time`
+    counts nanoseconds from zero if the data had no times.
     """
 
     scores: dict[str, Scores]
@@ -120,7 +121,7 @@ def summarise(series: Series, reference: Series | None, repaired: int, indefinit
         quadratic=_mean(series["quadratic"]) if "quadratic" in series else None,
         repaired=repaired,
         indefinite=indefinite,
-        value_at_risk=_exceedances(series["portfolio_return"], series["value_at_risk"]),
+        value_at_risk=_exceedances(series) if "value_at_risk" in series else None,
         versus_reference={} if reference is None else _compare(series, reference),
     )
 
@@ -152,7 +153,8 @@ def _compare(series: Series, reference: Series) -> dict[str, Difference]:
     }
 
 
-def _exceedances(returns: Floats, value_at_risk: Floats) -> Exceedances | None:
+def _exceedances(series: Series) -> Exceedances | None:
+    returns, value_at_risk = series["portfolio_return"], series["value_at_risk"]
     exceeded = (-returns > value_at_risk)[~np.isnan(value_at_risk + returns)]
     if not len(exceeded):
         return None

@@ -155,7 +155,7 @@ def _table(finished: list[tuple[Job, Outcome]]) -> pl.DataFrame:
         for row in outcome.rows or [{"model": job.model_label}]
     ]
     schema = {"data": pl.String, "model": pl.String} | _score_columns(finished[0][0].ape)
-    table = pl.DataFrame(rows, schema=schema | {"job": pl.String, "error": pl.String})
+    table = pl.DataFrame(rows, schema=schema | dict.fromkeys(["job", "error", "notes"], pl.String))
     return table.with_columns(version=FORMAT_VERSION)
 
 

@@ -7,7 +7,14 @@ import pytest
 from scipy import stats
 
 from stream_volagg import Engine, Ewma, Paper
-from stream_volagg.evaluation import AffineModel, diebold_mariano, evaluate, walk
+from stream_volagg.evaluation import (
+    AffineModel,
+    christoffersen,
+    diebold_mariano,
+    evaluate,
+    kupiec,
+    walk,
+)
 from stream_volagg.files import archive
 from stream_volagg.market.events import Periods
 
@@ -88,6 +95,19 @@ def test_later_data_changes_no_earlier_score():
         assert before[name]["loglik"][100] != after[name]["loglik"][100]
 
 
+def test_the_value_at_risk_tested_is_the_engines():
+    periods = panel(900)
+    engine = Engine(ASSETS, Ewma(), portfolios={"equal": dict.fromkeys(ASSETS, 1 / 3)})
+    limits = engine.update_many(periods.returns).columns["portfolio.equal.value_at_risk"][99:-1]
+    exceeded = -periods.returns[100:].mean(axis=1) > limits
+    result = evaluate(periods, "ewma", warm_up=100)
+    assert result.series["ewma"]["value_at_risk"] == pytest.approx(limits)
+    test = result.scores["ewma"].value_at_risk
+    assert (test.periods, test.count) == (800, exceeded.sum())
+    assert test.count > 0
+    assert (test.kupiec, test.independence) == (kupiec(exceeded), christoffersen(exceeded))
+
+
 def test_a_return_over_several_periods_is_not_scored():
     periods = panel()
     spans = np.ones_like(periods.returns)
@@ -165,6 +185,13 @@ def test_forecasts_that_saw_their_period_or_are_annualised_are_called_out():
     leak, units = evaluate(periods, models).notes
     assert leak.startswith("leaky moves with the very returns")
     assert units.startswith("yearly has a bias of 0.06")
+
+
+def test_a_pegged_asset_is_called_out():
+    periods = panel()
+    periods.returns[150:170, 1] = periods.returns[150:169, 2] = periods.returns[:50, 0] = 0
+    (note,) = evaluate(periods, "ewma").notes
+    assert note.startswith("B stood still")
 
 
 def test_saved_forecasts_are_scored_in_bounded_memory(tmp_path, monkeypatch):

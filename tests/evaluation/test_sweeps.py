@@ -98,6 +98,7 @@ def test_a_failed_job_ends_no_other_and_only_what_changed_runs_again(tmp_path):
     first = run()
     assert "absent.csv" in first["error"][0]
     assert first["loglik"].is_null().to_list() == [True, False, False, False]
+    assert "120 rows" in first["notes"][1]
     assert list(states[-1].failed) == ["ewma on absent"]
     expected = Engine(["A", "B"], Ewma()).update_many(returns)
     with np.load(tmp_path / "out" / f"{first['job'][1]}.npz") as saved:

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .estimators.arrays import Cube, IntMatrix, IntVector, Matrix, Vector
 from .estimators.universe import DEGENERATE, SILENT, WARMING_UP
+from .frames import LabelledMatrix, pandas_stack, polars_stack
 from .risk.figures import Horizon, PortfolioRisk, Stationarity
 from .risk.options import check_periods_per_year
 
@@ -41,7 +42,7 @@ class Roster(NamedTuple):
         )
 
 
-class Forecast:
+class Forecast(LabelledMatrix):
     """The covariance matrix for the next period. Later updates never change it.
 
     Attributes:
@@ -157,6 +158,22 @@ class Forecasts:
             covered = standing <= DEGENERATE
             matrix[np.ix_(covered, covered)] = figures.horizon and figures.horizon.covariance
         return matrices
+
+    def to_pandas(self, time: Any = None) -> Any:
+        """The matrices, one below another, indexed by `time` and asset as `ewm().cov()` is.
+
+        `time` has a label for each row, and is the rows' numbers unless given.
+        """
+        return pandas_stack(self.assets, self.covariance, self._labels(time))
+
+    def to_polars(self, time: Any = None) -> Any:
+        """As `to_pandas`, with the columns `time` and `asset` in place of an index."""
+        return polars_stack(self.assets, self.covariance, self._labels(time))
+
+    def _labels(self, time: Any) -> Any:
+        if time is not None and len(time) != len(self):
+            raise ValueError(f"there are {len(self)} forecasts and {len(time)} times")
+        return np.arange(len(self)) if time is None else time
 
     def followed_by(self, later: "Forecasts") -> "Forecasts":
         """These rows and then the later ones, which must be over the same assets."""

@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from ..estimators.arrays import Matrix
+from ..frames import LabelledMatrix
 
 
 class PortfolioRisk(msgspec.Struct, frozen=True):
@@ -47,7 +48,7 @@ class PortfolioRisk(msgspec.Struct, frozen=True):
         )
 
 
-class _Outlook(msgspec.Struct, frozen=True, eq=False):
+class _Outlook(msgspec.Struct, LabelledMatrix, frozen=True, eq=False):
     assets: tuple[str, ...]
     covariance: Matrix
     portfolios: dict[str, PortfolioRisk]

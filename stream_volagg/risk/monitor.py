@@ -76,6 +76,9 @@ class Monitor:
             prefix = f"portfolio.{name}."
             columns[f"{prefix}return"] = np.array([row.returns[name] for row in rows])
             columns |= _columns(prefix, [row.portfolios[name] for row in rows], _FIGURES)
+            if self.options.annualise:
+                yearly = math.sqrt(self.options.annualise) * columns[f"{prefix}volatility"]
+                columns[f"{prefix}annualised_volatility"] = yearly
             if self.options.horizon:
                 longer = [row.horizon.portfolios[name] for row in rows if row.horizon]
                 columns |= _columns(f"{prefix}horizon_", longer, _FIGURES)

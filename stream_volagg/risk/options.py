@@ -24,6 +24,7 @@ class RiskOptions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
         level: Confidence level of the value at risk and the expected shortfall.
         horizon: Also forecast the sum of this many periods.
         alarm: Test stationarity each period, and raise the alarm at a p-value below this.
+        annualise: The periods in a year, for portfolios' volatilities at a yearly rate.
 
     >>> RiskOptions(portfolios={"curve": {"2Y": 1, "10Y": -1}}).portfolios
     {'curve': {'2Y': 1.0, '10Y': -1.0}}
@@ -33,6 +34,7 @@ class RiskOptions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
     level: float = LEVEL
     horizon: int | None = None
     alarm: float | None = None
+    annualise: float | None = None
 
     def __post_init__(self) -> None:
         force_setattr(self, "portfolios", _portfolios(self.portfolios))
@@ -41,6 +43,8 @@ class RiskOptions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
             force_setattr(self, "horizon", check_horizon(self.horizon))
         if self.alarm is not None:
             force_setattr(self, "alarm", check_between(self.alarm, "alarm", 0, 0.5, 0.001))
+        if self.annualise is not None:
+            force_setattr(self, "annualise", check_periods_per_year(self.annualise))
 
     @property
     def each_period(self) -> bool:
@@ -64,7 +68,7 @@ def check_level(value: Any) -> float:
 
 
 def check_periods_per_year(value: Any) -> float:
-    return check_between(value, "the periods in a year", 0, MAX_PERIODS, 252)
+    return check_between(value, "annualise, the periods in a year,", 0, MAX_PERIODS, 252)
 
 
 def check_horizon(value: Any) -> int:

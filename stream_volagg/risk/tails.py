@@ -42,6 +42,14 @@ class Tail:
         losses.append(loss)
         insort(self._sorted, loss)
 
+    def run(self, returns: Vector, volatility: Vector, level: float = LEVEL) -> Vector:
+        """The value at risk for each return, from those before it. A later call carries on."""
+        path = []
+        for gain, scale in zip(returns.tolist(), volatility.tolist(), strict=True):
+            path.append(scale * self.multiples(level)[0])
+            self.add(gain, scale)
+        return np.array(path)
+
     def multiples(self, level: float) -> tuple[float, float]:
         """The value at risk and the expected shortfall, in volatilities."""
         count, chance = len(self._sorted), 1 - level
@@ -80,7 +88,7 @@ def value_at_risk_path(returns: ArrayLike, volatility: ArrayLike, level: float =
     >>> value_at_risk_path([0.01, -0.02], [0.01, 0.02]).round(4)
     array([0.0265, 0.053 ])
     """
-    level, tail = check_level(level), Tail()
+    level = check_level(level)
     gains, scales = np.asarray(returns, float), np.asarray(volatility, float)
     if gains.ndim != 1 or gains.shape != scales.shape:
         raise ValueError(
@@ -92,8 +100,4 @@ def value_at_risk_path(returns: ArrayLike, volatility: ArrayLike, level: float =
             f"row {row} has the return {gains[row]:g} and the volatility {scales[row]:g}: "
             "neither may be infinite, nor the volatility negative"
         )
-    path = []
-    for gain, scale in zip(gains.tolist(), scales.tolist(), strict=True):
-        path.append(scale * tail.multiples(level)[0])
-        tail.add(gain, scale)
-    return np.array(path)
+    return Tail().run(gains, scales, level)

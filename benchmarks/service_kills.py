@@ -18,9 +18,10 @@ from stream_volagg.market.times import MINUTE
 from stream_volagg.service import Client, Producer, Subscriber
 from tests.service import rig
 
-SETTINGS = {"returns": rig.RETURNS, "ticks": rig.TICKS}
-LARGEST_MESSAGE = {"returns": 4, "ticks": 60}
-SNAPSHOT_EVERY = {"returns": 300, "ticks": 4000}
+# A return comes each minute, so that kills find both kinds of input in the middle of a period.
+SETTINGS = {"returns": rig.RETURNS | {"every": "3min"}, "ticks": rig.TICKS}
+LARGEST_MESSAGE = {"returns": 8, "ticks": 60}
+SNAPSHOT_EVERY = {"returns": 600, "ticks": 4000}
 
 
 @dataclass

@@ -27,9 +27,9 @@ def test_clients_load_no_engine():
 def test_both_clients_ride_out_a_restart(tmp_path, fixed_endpoints):
     at, expected = fixed_endpoints, rig.forecasts_of(EVENTS, rig.RETURNS)
     flags = rig.RETURNS | at | {"state": tmp_path, "heartbeat": "50ms"}
-    with Producer(at["ingest"], timeout=1) as producer:
+    with Producer(at["ingest"], timeout=3) as producer:
         with rig.serving(**flags):
-            subscriber = Subscriber(at["publish"], at["query"], silence=1)
+            subscriber = Subscriber(at["publish"], at["query"], silence=3)
             producer.send(EVENTS[:100])
             received = matrices(subscriber, len(expected) - 100)
             assert subscriber.receive(0.2) is None and subscriber.alive

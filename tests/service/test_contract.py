@@ -1,7 +1,9 @@
 """The wire as another program sees it: plain pyzmq and json, and none of our client code."""
 
 import json
+import re
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import zmq
 
 from stream_volagg import Engine
 from stream_volagg.cli.main import main
+from stream_volagg.service.options import ServiceOptions
 from tests.service import rig
 
 
@@ -135,3 +138,15 @@ def test_assets_come_and_go_while_it_runs(desk):
         producer="a", seq=3, events=[{"time": events[110]["time"], "retire": ["A"]}, *events[110:]]
     )
     assert desk(op="latest")["assets"] == ["B", "C", "D"]
+
+
+def test_the_clients_in_the_wire_page_run(capsys):
+    page = (Path(__file__).parents[2] / "docs" / "wire.md").read_text()
+    plain, ours = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[:2]
+    with rig.serving(input="returns", assets=("2Y", "5Y")) as at:
+        code = plain + "context.destroy()\n" + ours
+        for name, default in ServiceOptions().bound.items():
+            code = code.replace(default, at[name])
+        exec(code, {})
+    printed = capsys.readouterr().out
+    assert "['2Y', '5Y']" in printed and "2024-04-10" in printed

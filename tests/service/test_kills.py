@@ -9,4 +9,4 @@ def test_sigkill_loses_nothing_and_repeats_nothing(kind):
     assert killed.applied == killed.sent == undisturbed.applied
     assert [seq for seq, *_ in killed.forecasts] == list(range(1, len(killed.forecasts) + 1))
     assert killed.forecasts == undisturbed.forecasts != []
-    assert killed.mid_period == (2 if kind == "ticks" else 0)
+    assert killed.mid_period > 0

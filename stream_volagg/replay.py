@@ -57,9 +57,7 @@ class Source:
         else:
             self._chunks = self._spooled_ticks(on_reading)
             next(self._chunks, None)
-        others: list[str] = self._factors if settings.input == "returns" else []
-        found = [name for name in self.names if name not in others]
-        assets = settings.assets or tuple(found)
+        assets = settings.assets or _assets_among(self.names, settings)
         if not assets:
             raise ValueError(f"{self._paths[0]} holds no series that could be an asset")
         self.settings = msgspec.structs.replace(settings, assets=assets)
@@ -194,6 +192,12 @@ class Replay:
     def _continues(self, ticks: Ticks) -> bool:
         """Ticks can share a stamp or come out of order, so only those of a past period repeat."""
         return self.pipeline.time is None or ticks.time[0] >= self.pipeline.time
+
+
+def _assets_among(names: tuple[str, ...], settings: Settings) -> tuple[str, ...]:
+    if settings.input != "returns":
+        return names
+    return tuple(name for name in names if name not in settings.factor)
 
 
 def _present_settings(pipeline: Pipeline) -> Settings:

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from stream_volagg import snapshot
 from stream_volagg.engine import Engine
-from stream_volagg.market.events import Event, rows_from
+from stream_volagg.market.events import Event, Ticks, rows_from
+from stream_volagg.market.times import DAY, HOUR
 from stream_volagg.models import Adaptive, Ewma, Paper
 from stream_volagg.pipeline import Pipeline
 from stream_volagg.settings import Settings
@@ -182,3 +183,31 @@ def test_a_trained_engine_must_fit_the_settings():
     settings = Settings(input="returns", assets=ASSETS, model=Ewma())
     with pytest.raises(ValueError, match="saved engine has the assets"):
         Pipeline(settings, Engine(["A"], Ewma()))
+
+
+@pytest.mark.parametrize("model", [Adaptive(), Paper(history=None)], ids=["adaptive", "paper"])
+def test_time_of_day_teaches_the_model_that_the_open_is_wild(model):
+    """The forecast made at a calm close must expect the next morning's volatility."""
+    rng = np.random.default_rng(0)
+    stamps = np.arange("2024-01-01T09:32", "2024-01-01T16:00", 5, "datetime64[m]")
+    days = np.arange(80).astype("timedelta64[D]")
+    time = (days[:, None] + stamps).astype("datetime64[ns]").view(np.int64).ravel()
+    volatility = np.tile(np.where(np.arange(len(stamps)) < 18, 3e-4, 1e-4), len(days))
+    price = np.exp(np.cumsum(rng.normal(0, volatility)))
+    ticks = Ticks(time, np.zeros(len(time), np.int32), ("A",), price)
+
+    def at_the_closes(factor):
+        settings = Settings(
+            input="ticks",
+            assets=("A",),
+            every="5min",
+            session="09:30-16:00",
+            factor=factor,
+            model=model,
+        )
+        blocks = list(Pipeline(settings).push_ticks(ticks))
+        ends = np.concatenate([block.periods.time for block in blocks])
+        variance = np.concatenate([block.forecasts.covariance[:, 0, 0] for block in blocks])
+        return np.sqrt(variance[ends % DAY == 16 * HOUR][-20:].mean())
+
+    assert at_the_closes(("time-of-day",)) > 2e-4 > at_the_closes(())

@@ -35,7 +35,9 @@ def split_names(_: Any, tokens: Sequence[Token]) -> tuple[str, ...]:
     """A converter for `A,B`. The items of a TOML list are kept whole, so they may hold commas."""
     if len(tokens) > 1 and tokens[0].source != "cli":
         return tuple(token.value for token in tokens)
-    return tuple(name.strip() for token in tokens for name in token.value.split(",") if name)
+    # In the C locale, Python hands over bytes beyond ASCII as surrogates.
+    text = ",".join(token.value for token in tokens).encode(errors="surrogateescape")
+    return tuple(name.strip() for name in text.decode(errors="replace").split(",") if name)
 
 
 ConfigFile = Annotated[Path | None, Parameter(help="TOML file of options; a flag overrides it.")]

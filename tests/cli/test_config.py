@@ -85,6 +85,11 @@ def test_a_bad_file_is_refused_by_name(config, capsys, text, message):
     assert "book.toml" in error
 
 
+def test_names_survive_the_c_locale():
+    escaped = "Zürich".encode().decode("ascii", "surrogateescape")
+    assert parse("x.csv", "--assets", escaped)["flags"].assets == ("Zürich",)
+
+
 def test_every_setting_has_a_flag():
     flags = {field.name for field in fields(SettingsFlags)}
     structs = (Settings, ReadOptions, *MODELS.values())

@@ -68,7 +68,8 @@ class Engine(Questions):
         factor_names = _factor_names(() if factors is None else factors, model)
         held: Any = {} if portfolios is None else portfolios
         risk = RiskOptions(portfolios=held, level=level, horizon=horizon, alarm=alarm)
-        self._unrecalled, self._risk, self._monitor = 0, RiskOptions(), None
+        self._unrecalled: int = 0
+        self._risk, self._monitor = RiskOptions(), None
         self._adopt(Core(model, len(names), len(factor_names), max_silence), names, factor_names)
         if risk != self._risk:
             self.set_risk(risk)

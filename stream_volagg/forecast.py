@@ -33,12 +33,13 @@ class Roster(NamedTuple):
             return tuple(assets[i] for i in np.flatnonzero(chosen))
 
         covered = standing <= DEGENERATE
+        places = np.flatnonzero(covered)
         return cls(
             named(covered),
             named(standing == WARMING_UP),
             named(standing == SILENT),
             named(standing == DEGENERATE),
-            None if covered.all() else np.ix_(covered, covered),
+            None if covered.all() else np.ix_(places, places),
         )
 
 

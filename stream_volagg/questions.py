@@ -12,6 +12,7 @@ from .estimators.inspection import Components
 from .forecast import Forecast
 from .models import MAX_RETURN, Adaptive, Ewma
 from .risk import history, options
+from .risk.aggregate import relative_errors
 from .risk.figures import Horizon, PortfolioRisk, Scenario, Stationarity, Uncertainty
 from .risk.horizon import horizon_matrix
 from .risk.monitor import Monitor
@@ -73,9 +74,11 @@ class Questions:
         confidence = options.check_between(confidence, "confidence", 0, 1, 0.9)
         matrix, past = self._matrix(), self._past()
         priced = self._portfolio(portfolio, matrix, past)
-        variance = math.nan if priced.missing else self.components().relative_variance
+        core, gains, errors = self._core, priced.past(past, matrix), (math.nan, math.nan)
+        if not priced.missing:
+            errors = relative_errors(core.model, self.components(), core.universe, gains)
         risk = priced.assess(matrix, self._risk.level)
-        return uncertainty(risk, variance, priced.past(past, matrix), confidence)
+        return uncertainty(risk, *errors, gains, confidence)
 
     def horizon(self, periods: int) -> Horizon:
         """The covariance of the sum of the next `periods` returns, with reversion to the mean."""

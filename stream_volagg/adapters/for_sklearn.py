@@ -37,12 +37,15 @@ class SklearnCovariance(BaseEstimator):
     (2, 2)
     """
 
+    engine_: Engine
+
     def __init__(self, model: Model | None = None, horizon: int = 1, max_silence: int = 60) -> None:
         self.model, self.horizon, self.max_silence = model, horizon, max_silence
 
     def fit(self, X: Any, y: Any = None, factor: Any = None) -> Self:
         """Start afresh. `factor` is the state at the end of each row, as for `update_many`."""
-        vars(self).pop("engine_", None)
+        if hasattr(self, "engine_"):
+            del self.engine_
         self.partial_fit(X, factor=factor)
         if cold := self.engine_.forecast.warming_up + self.engine_.forecast.silent:
             message = f"too few recent returns for {', '.join(cold[:8])}: covariance_ has NaN there"

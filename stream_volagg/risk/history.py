@@ -30,17 +30,17 @@ def recent(universe: "Universe", assets: IntVector) -> tuple[Matrix, Matrix]:
 
 
 def portfolio_returns(returns: Matrix, weights: Vector, covariance: Matrix) -> Vector:
-    """What the weights would have returned, in the periods for which that is known."""
+    """What the weights would have returned, or NaN in a period for which that is not known."""
     unknown = np.isnan(returns)
     doubt = unknown @ (np.abs(weights) * np.sqrt(covariance.diagonal()))
-    known = doubt <= _NEGLIGIBLE * math.sqrt(max(weights @ covariance @ weights, 0.0))
-    return np.asarray(np.where(unknown, 0.0, returns)[known] @ weights)
+    known = doubt <= _NEGLIGIBLE * math.sqrt(max(float(weights @ covariance @ weights), 0.0))
+    return np.where(known, np.where(unknown, 0.0, returns) @ weights, math.nan)
 
 
 def filtered(gains: Vector) -> Iterator[tuple[float, float]]:
     """Each return after a warm-up, with the RiskMetrics volatility of those before it."""
     total = mass = previous = 0.0
-    for count, gain in enumerate(gains.tolist()):
+    for count, gain in enumerate(gains[~np.isnan(gains)].tolist()):
         if count >= _WARM_UP:
             yield gain, math.sqrt(total / mass)
         # The volatility waits out a price that stands still.

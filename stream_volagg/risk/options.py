@@ -91,7 +91,7 @@ def check_weights(given: Any, owner: str) -> dict[str, float]:
             raise ValueError(f"{owner} holds {asset!r:.80}, which is not an asset's name")
         if asset in weights:
             raise ValueError(f"{owner} holds {asset!r} twice")
-        size = abs(weight) if isinstance(weight, Real) else math.nan
+        size: Any = abs(weight) if isinstance(weight, Real) else math.nan
         if isinstance(weight, bool) or not size <= MAX_RETURN:
             raise ValueError(
                 f"{owner} has the weight {weight!r:.80} for {asset!r}: it must be a finite "

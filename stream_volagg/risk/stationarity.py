@@ -15,7 +15,8 @@ from ..estimators.arrays import Matrix, Vector
 from .figures import Stationarity
 
 LEAST_PERIODS = 100
-_DECAY = 0.94
+# The time domain of the test. Its window is short, so that a change soon fills it.
+_WEIGHTS = 0.97 ** np.arange(20.0, 0, -1)
 # The regression is piecewise linear, with a piece for this many periods.
 _PERIODS_A_PIECE, _MOST_PIECES = 200, 5
 # How the test's level is shared out between volatility and correlation.
@@ -30,7 +31,7 @@ def stationarity(returns: Matrix, factors: Matrix) -> Stationarity:
     if len(rows) < LEAST_PERIODS:
         return Stationarity(math.nan, math.nan, math.nan, len(rows))
     basis = _basis(factors[usable])
-    contrast = _residual(_DECAY ** np.arange(len(rows))[::-1], basis)
+    contrast = _residual(np.pad(_WEIGHTS, (len(rows) - len(_WEIGHTS), 0)), basis)
     energies = np.einsum("ij,ij->i", rows, rows)
     volatility = _score(_sizes(energies / observed.sum(axis=1), basis), contrast, basis)
     p_value, correlation = _two_sided(volatility), math.nan
@@ -85,12 +86,12 @@ def _residual(values: Vector, basis: Matrix) -> Vector:
 
 
 def _sizes(squares: Vector, basis: Matrix) -> Vector:
-    """Each period's size against its state's, as a squared rank: large moves tell most of scale."""
+    """Each period's size against its state's, as a cubed rank: large moves tell most of scale."""
     ranks = _ranks(squares)
     # Ranks taken across states would spread less where volatility is extreme, so take out the
     # state's level first. The lowest tenth is lifted, since the logarithm of 0 has no mean.
     logs = np.log(np.maximum(squares, squares[(ranks >= 0.1) & (squares > 0)].min()))
-    return _ranks(np.round(_residual(logs, basis), 9)) ** 2
+    return _ranks(np.round(_residual(logs, basis), 9)) ** 3
 
 
 def _alignments(rows: Matrix, observed: np.ndarray, energies: Vector) -> Vector:

@@ -16,12 +16,12 @@ _CAP = 8.0
 
 
 def uncertainty(
-    risk: PortfolioRisk, relative_variance: float, past: Vector, confidence: float
+    risk: PortfolioRisk, variance: float, bias: float, past: Vector, confidence: float
 ) -> Uncertainty:
-    """The estimated variance is taken as σ² χ²(n) / n, with n set by its relative variance."""
+    """The estimated variance is taken as σ² χ²(n) / n, with 2 / n its relative mean square error."""
     from scipy import special
 
-    periods = math.nan if risk.missing else 2 / (relative_variance * _heaviness(past))
+    periods = math.nan if risk.missing else 2 / (variance * _inflation(past) + bias * bias)
     outside = (1 - confidence) / 2
     high, low = special.chdtri(periods, [outside, 1 - outside]).tolist()
     return Uncertainty(
@@ -35,12 +35,18 @@ def uncertainty(
     )
 
 
-def _heaviness(past: Vector) -> float:
-    """How many times more its squared returns vary than Gaussian ones: (kurtosis − 1) / 2."""
-    squares = np.square(
-        [min(abs(gain) / scale, _CAP) for gain, scale in history.filtered(past) if scale]
-    )
-    if not squares.any():
+def _inflation(past: Vector) -> float:
+    """How much noisier a mean of squares is than for independent Gaussian returns.
+
+    Heavy tails multiply its variance by (kurtosis − 1) / 2, and an autocorrelation ρ, as from
+    errors of measurement, adds 2ρ².
+    """
+    scores = np.array([gain / scale for gain, scale in history.filtered(past) if scale])
+    scores = scores.clip(-_CAP, _CAP)
+    if len(scores) < 2 or not scores.any():
         return 1.0
-    own = squares.var() / squares.mean() ** 2 / _GAUSSIAN_SPREAD
-    return 1 + max(float(own) - 1, 0.0) * len(squares) / (len(squares) + _PRIOR_PERIODS)
+    squares = scores * scores
+    heaviness = squares.var() / squares.mean() ** 2 / _GAUSSIAN_SPREAD
+    persistence = 2 * (scores[1:] @ scores[:-1] / squares.sum()) ** 2
+    excess = max(float(heaviness) - 1, 0.0) + float(persistence)
+    return 1 + excess * len(scores) / (len(scores) + _PRIOR_PERIODS)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
+import numpy as np
 
 from stream_volagg.engine import Engine
 from stream_volagg.forecast import Forecast, Forecasts
@@ -13,17 +14,23 @@ from stream_volagg.market.layout import NEVER
 from stream_volagg.market.sampler import Closed
 from stream_volagg.market.stream import Counters, MarketStream, start_universe
 from stream_volagg.market.universe import Universe
-from stream_volagg.settings import Settings
+from stream_volagg.risk import RiskOptions
+from stream_volagg.settings import RISK_FIELDS, Settings
 from stream_volagg.snapshot import Section, SnapshotError
 
 _VERSION = 1
 
 
 class Step(NamedTuple):
-    """The forecast made at `time`, the end of a period."""
+    """The forecast made at `time`, the end of a period, with that period's returns and factors.
+
+    `returns` follow `forecast.assets`, with NaN for one that is missing or spans several periods.
+    """
 
     time: int
     forecast: Forecast
+    returns: list[float]
+    factors: dict[str, float]
 
 
 class Block(NamedTuple):
@@ -52,6 +59,8 @@ class Pipeline:
         if engine is None:
             engine = _new_engine(settings)
         _check_fit(settings, engine)
+        if (risk := settings.risk_options(engine.assets)) not in (RiskOptions(), engine.risk):
+            engine.set_risk(risk)
         universe = start_universe(engine.assets, settings.factor)
         if not settings.factor:
             universe = universe.with_factors(engine.factors)
@@ -85,6 +94,16 @@ class Pipeline:
     def push_ticks(self, ticks: Ticks) -> Iterator[Block]:
         """Like `push_table`, for ticks."""
         return self._blocks(self._stream.sample(self._stream.accept(ticks)))
+
+    def change_risk(self, wanted: Settings) -> bool:
+        """Take on the portfolios and other figures of `wanted`. Whether that changed anything."""
+        figures = {field: getattr(wanted, field) for field in RISK_FIELDS}
+        settings = msgspec.structs.replace(self.settings, **figures)
+        if settings == self.settings:
+            return False
+        self.engine.set_risk(settings.risk_options(self.engine.assets))
+        self.settings = settings
+        return True
 
     def flush(self) -> Iterator[Block]:
         """At the end of the data, close the open period although its time is not up."""
@@ -153,14 +172,23 @@ class Pipeline:
                 self._follow(closed)
                 continue
             time, returns, spans, factors = closed
+            single = returns if spans is None else np.where(spans > 1, np.nan, returns)
             for row in range(len(time)):
                 forecast = self.engine.update(
                     returns[row],
                     self._name_factors(factors[row]),
                     spans=None if spans is None else spans[row],
                 )
-                steps.append(Step(time.item(row), forecast))
+                states = dict(zip(self.engine.factors, factors[row].tolist(), strict=False))
+                own = self._covered(single[row].tolist(), forecast)
+                steps.append(Step(time.item(row), forecast, own, states))
         return steps
+
+    def _covered(self, values: list[float], forecast: Forecast) -> list[float]:
+        if len(values) == len(forecast.assets):
+            return values
+        named = dict(zip(self.engine.assets, values, strict=True))
+        return [named[asset] for asset in forecast.assets]
 
     def _blocks(self, sampled: Iterable[Closed | Universe]) -> Iterator[Block]:
         for closed in sampled:

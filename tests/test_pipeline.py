@@ -22,7 +22,7 @@ def restored(pipeline):
 
 
 def from_steps(steps):
-    return [(time, each.covariance.tobytes()) for time, each in steps if each.ready]
+    return [(time, each.covariance.tobytes()) for time, each, *_ in steps if each.ready]
 
 
 def from_blocks(blocks):

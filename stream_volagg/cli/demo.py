@@ -5,6 +5,7 @@ from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import islice
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stream_volagg.cli import display
@@ -20,15 +21,22 @@ ANY_PORT = "tcp://127.0.0.1:*"
 LINES_IN_A_PIPE = 12
 
 
-def demo(*, seconds: float = 8.0, config: ConfigFile = None) -> None:
+def demo(*, seconds: float = 8.0, report: Path | None = None, config: ConfigFile = None) -> None:
     """Run the service on real stock returns, with no file and no network.
 
     Parameters
     ----------
     seconds
         How long the five years of data take to play.
+    report
+        Where to write the charts. volagg-demo.html if unset.
     """
+    from stream_volagg.views.demo import write_demo
+    from stream_volagg.views.report import check_target
+
     require_positive(seconds=seconds)
+    if report:
+        check_target(report)
     display.announce_compiling()
     events = stock_events()
     display.print_note(
@@ -42,7 +50,7 @@ def demo(*, seconds: float = 8.0, config: ConfigFile = None) -> None:
             if len(updates) % stride == 0:
                 show(update)
             updates.append(update)
-    _conclude(updates)
+    _conclude(updates, write_demo(updates, report))
 
 
 def stock_events() -> list["Event"]:
@@ -91,7 +99,7 @@ def _through_service(events: list["Event"], seconds: float) -> Generator["Update
             running.result()
 
 
-def _conclude(updates: list["Update"]) -> None:
+def _conclude(updates: list["Update"], report: Path) -> None:
     if not display.results.is_terminal:
         display.results.print(picture(updates[-1]))
     basket = [update.covariance.mean() ** 0.5 for update in updates]
@@ -101,4 +109,5 @@ def _conclude(updates: list["Update"]) -> None:
         f"ranged from {basket[calm]:.2f}% ({updates[calm].header['time'][:10]}) "
         f"to {basket[wild]:.2f}% ({updates[wild].header['time'][:10]})."
     )
+    display.results.print(f"Open {report.resolve().as_uri()} for the charts.", soft_wrap=True)
     display.results.print("Next, on your own data: volagg replay FILE --input prices")

@@ -30,6 +30,7 @@ def evaluate(
     warm_up: int | None = None,
     ape: Names = None,
     components: bool = False,
+    report: Path | None = None,
     as_json: Annotated[bool, Parameter(name="--json", negative=())] = False,
     config: ConfigFile = None,
 ) -> None:
@@ -47,12 +48,17 @@ def evaluate(
         warm_up: Periods left unscored at the start. 500 if unset, or half if that is fewer.
         ape: Values of k for the adaptive prediction error. 1,2 if unset.
         components: Also score the time-domain and state-domain estimates inside each model.
+        report: Write charts of the comparison to this .html file, which needs no network.
         as_json: Print JSON in place of tables.
     """
     announce_compiling()
     from stream_volagg import evaluation
     from stream_volagg.replay import read_periods
 
+    if report:
+        from stream_volagg.views.report import check_target, write_evaluation
+
+        check_target(report, files)
     settings = flags.settings()
     contenders = _contenders(models, forecasts or (), reference)
     if not all(reach.isdecimal() for reach in ape or ()):
@@ -78,6 +84,10 @@ def evaluate(
         print(json.dumps(result.to_dict(), indent=2))
     else:
         _print_tables(result)
+    if report:
+        model = contenders[result.reference]
+        write_evaluation(report, result, periods, model, settings, files, notes)
+        print_note(f"The report is in {report}.")
 
 
 def _contenders(

@@ -19,6 +19,7 @@ def replay(
     files: Files,
     *,
     out: Path | None = None,
+    report: Path | None = None,
     save: Path | None = None,
     resume: Path | None = None,
     config: ConfigFile = None,
@@ -30,6 +31,8 @@ def replay(
     ----------
     out
         Write every ready forecast to this .npz, .parquet, .csv or .jsonl file.
+    report
+        Write charts of the run to this .html file, which needs no network.
     save
         Write a snapshot for a later run or a service. The last period is left open for it.
     resume
@@ -40,12 +43,17 @@ def replay(
     from stream_volagg.replay import Replay
 
     _check_targets([*files, *filter(None, [config])], out=out, save=save, resume=resume)
+    if report:
+        from stream_volagg.views.report import Report, check_target
+
+        check_target(report, [*files, save, resume])
     display.announce_compiling()
     start = flags.resume(resume) if resume else flags.settings()
     with open_writer(out) if out else nullcontext() as writer:
         with display.progress_bar("Reading") as on_reading:
             run = Replay(files, start, flags.reading(), flush=save is None, on_reading=on_reading)
         summary = Summary(run.pipeline)
+        page = Report.of_replay(run.pipeline, files) if report else None
         if writer:
             _name_assets(writer, run.pipeline.engine.assets)
         with display.progress_bar("Replaying") as show_progress:
@@ -53,14 +61,18 @@ def replay(
                 summary.add(block)
                 if writer:
                     _write_ready(writer, block)
+                if page:
+                    page.add(block)
                 show_progress(run.progress)
         for note in run.notes:
             display.print_note(note)
         summary.check()
+    if page and report:
+        page.write(report, run.notes)
     # After the forecasts, so that a run that fails to write them can be repeated.
     if save:
         snapshot.write(save, run.pipeline.state())
-    summary.print(out=out, save=save)
+    summary.print(out=out, save=save, report=report)
 
 
 def _name_assets(writer: "Writer", assets: tuple[str, ...]) -> None:

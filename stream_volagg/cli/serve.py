@@ -3,6 +3,7 @@
 import json
 import signal
 import sys
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -98,6 +99,9 @@ _NO_SERVICE_FLAGS = ServiceFlags()
 def serve(
     *,
     service: ServiceFlags = _NO_SERVICE_FLAGS,
+    http: Annotated[
+        list[str] | None, Parameter(group=_RUNNING, consume_multiple=(0, 1), allow_repeating=False)
+    ] = None,
     log_format: Annotated[Literal["json", "text"] | None, Parameter(group=_RUNNING)] = None,
     config: ConfigFile = None,
     flags: SettingsFlags = NO_FLAGS,
@@ -108,6 +112,8 @@ def serve(
 
     Parameters
     ----------
+    http
+        Serve a live dashboard, at this loopback PORT or HOST:PORT. 7700 if none is given.
     log_format
         Text on a terminal if unset, and JSON otherwise.
     """
@@ -118,11 +124,15 @@ def serve(
     from stream_volagg.compiled import on_compile
     from stream_volagg.service.logs import log, log_to_stderr
     from stream_volagg.service.startup import open_server
+    from stream_volagg.views.dashboard import open_dashboard
 
     log_to_stderr(as_json=log_format == "json" if log_format else not sys.stderr.isatty())
     on_compile(lambda: log("compiling", note="this happens once, on the first run"))
-    server = open_server(options, flags)
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: server.stop())
-    print(json.dumps(server.endpoints), flush=True)
-    server.run()
+    with open_dashboard(http, options) or nullcontext() as dashboard:
+        server = open_server(dashboard.options if dashboard else options, flags)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, lambda *_: server.stop())
+        if dashboard:
+            server.endpoints["http"] = dashboard.start(server.endpoints)
+        print(json.dumps(server.endpoints), flush=True)
+        server.run()

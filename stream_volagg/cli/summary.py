@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from stream_volagg.cli import display
+from stream_volagg.cli.portfolios import RiskTally
 from stream_volagg.market.times import format_time
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ class Summary:
         self._pipeline, self._before = pipeline, pipeline.counters
         self._first = self._ready = self._repaired = 0
         self._state_weight = 0.0
+        self._risk = RiskTally(pipeline.engine)
         self.periods = 0
 
     def add(self, block: "Block") -> None:
@@ -33,6 +35,7 @@ class Summary:
         if not self.periods:
             self._first = int(block.periods.time[0])
         self.periods += len(block.periods)
+        self._risk.add(forecasts)
         self._ready += int(ready.sum())
         self._repaired += int(forecasts.repaired[ready].sum())
         self._state_weight += float(forecasts.state_weight[ready].sum())
@@ -49,10 +52,12 @@ class Summary:
                 "warning",
             )
 
-    def print(self, out: Path | None, save: Path | None) -> None:
+    def print(self, out: Path | None, save: Path | None, report: Path | None) -> None:
         facts = [*self._input_facts(), *self._forecast_facts()]
         if out:
             facts.append(("Written", out))
+        if report:
+            facts.append(("Report", report))
         if save:
             is_open = self._pipeline.next_close is not None
             facts.append(("Snapshot", f"{save}" + (", with the last period still open" * is_open)))
@@ -61,6 +66,8 @@ class Summary:
         if forecast.ready and time is not None:
             display.results.print(f"\nForecast for the period after {format_time(time)}")
             display.results.print(display.matrix_table(forecast.assets, forecast.covariance))
+            for part in self._risk.show(self._pipeline.engine):
+                display.results.print(part)
 
     def _count(self, name: str) -> int:
         return getattr(self._pipeline.counters, name) - getattr(self._before, name)

@@ -5,9 +5,8 @@ import zlib
 from collections.abc import Mapping
 from typing import NamedTuple, Self
 
-from stream_volagg.forecast import Forecast
 from stream_volagg.market.events import Event
-from stream_volagg.pipeline import Pipeline
+from stream_volagg.pipeline import Pipeline, Step
 from stream_volagg.service import wire
 from stream_volagg.service.header import forecast_header
 from stream_volagg.service.history import History, Published
@@ -80,15 +79,14 @@ class Book:
         except ValueError as error:
             raise Refused("invalid", wire.explain(error)) from None
         self.messages += 1
-        return [self.number(step.time, step.forecast) for step in steps if step.forecast.ready]
+        return [self.number(step) for step in steps if step.forecast.ready]
 
-    def number(self, time: int, forecast: Forecast) -> Published:
+    def number(self, step: Step) -> Published:
         """Give a forecast the next `seq`, and its form on the wire."""
+        forecast = step.forecast
         self.seq += 1
         self.repairs += bool(forecast.repaired)
-        header = forecast_header(
-            forecast, book=self.name, stream=self.stream, seq=self.seq, time=int(time)
-        )
+        header = forecast_header(step, book=self.name, stream=self.stream, seq=self.seq)
         matrix = forecast.covariance.astype("<f8", copy=False).tobytes()
         return Published(self.seq, wire.encode(header), matrix)
 

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from stream_volagg.forecast import Forecast
+from stream_volagg.pipeline import Step
 from stream_volagg.service import wire
 
 
-def forecast_header(
-    forecast: Forecast, *, book: str, stream: str, seq: int, time: int
-) -> dict[str, Any]:
+def forecast_header(step: Step, *, book: str, stream: str, seq: int) -> dict[str, Any]:
     """Use only what the events determine: recovery builds each header again and must match."""
+    forecast, time = step.forecast, int(step.time)
     return {
         "version": wire.VERSION,
         "book": book,
@@ -23,4 +22,6 @@ def forecast_header(
         "warming_up": forecast.warming_up,
         "silent": forecast.silent,
         "degenerate": forecast.degenerate,
+        "returns": step.returns,
+        "factors": step.factors,
     }

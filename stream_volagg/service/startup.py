@@ -10,7 +10,7 @@ import numpy as np
 from stream_volagg import snapshot
 from stream_volagg.engine import Engine
 from stream_volagg.files.options import ReadOptions
-from stream_volagg.pipeline import Pipeline
+from stream_volagg.pipeline import Pipeline, Step
 from stream_volagg.service.book import Book, check_universe
 from stream_volagg.service.history import History
 from stream_volagg.service.journal import StateError
@@ -94,7 +94,8 @@ def _with_latest(book: Book) -> Book:
     """Let `latest` answer at once after a warm-up."""
     time, forecast = book.pipeline.time, book.pipeline.engine.forecast
     if time is not None and forecast.ready:
-        book.history.extend([book.number(time, forecast)])
+        unknown = [np.nan] * len(forecast.assets)
+        book.history.extend([book.number(Step(time, forecast, unknown, {}))])
     return book
 
 

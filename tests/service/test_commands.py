@@ -136,7 +136,8 @@ def test_metrics_are_served(busy):
     assert 0 <= float(values["forecast_age_seconds"]) < float(values["event_lag_seconds"])
 
 
-def test_demo_ends_by_itself(capsys):
+def test_demo_ends_by_itself(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     assert main(["demo", "--seconds", "0.1"]) == 0
     assert re.search(r"Received 1,2\d\d matrices", capsys.readouterr().out)
 

@@ -1,0 +1,168 @@
+"""A recording as the plain data that `static/charts.js` draws, for the report and the dashboard."""
+
+import base64
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.cluster.hierarchy import leaves_list, linkage
+
+from stream_volagg.market.events import Floats, Times
+from stream_volagg.market.times import DAY, SECOND
+from stream_volagg.views.recorder import RECENT_HALF_LIFE, RECENT_RETURN, Recorder
+from stream_volagg.views.states import profile
+
+Data = dict[str, Any]
+
+# Beyond these widths of a bucket, its extremes and its exceedances say little: draw averages.
+WIDEST_FOR_RETURNS = 8
+WIDEST_FOR_EXCEEDANCES = 32
+MOST_UNSORTED = 20
+MOST_IN_MAP = 600
+_MOST_DOTS = 1500
+
+
+def pack(values: Floats) -> Data:
+    """Numbers as base64 of float32, with a scale that brings any float64 within their range."""
+    values = np.where(np.isfinite(values), values, np.nan)
+    scale = float(np.nanmax(np.abs(values), initial=0.0)) or 1.0
+    return {"scale": scale, "float32": _base64((values / scale).astype("<f4"))}
+
+
+def _base64(array: np.ndarray) -> str:
+    return base64.b64encode(array.tobytes()).decode()
+
+
+def charts(
+    recorder: Recorder, columns: Iterable[int] | None = None, order: np.ndarray | None = None
+) -> Data:
+    """`columns` picks whose series to give, 0 being the basket; `order` is that of the map."""
+    timeline = recorder.timeline
+    weight = timeline["state_weight"].mean[:, 0]
+    alarm = timeline["alarm"]
+    with np.errstate(all="ignore"):
+        return {
+            "time": _time_axis(timeline.time),
+            "width": timeline.width,
+            "assets": recorder.assets,
+            "series": _series(recorder, columns),
+            "map": _correlation_map(recorder.latest, order),
+            "correlation": pack(timeline["correlation"].mean),
+            "stateWeight": None if np.isnan(weight).all() else pack(weight),
+            "states": _states(recorder),
+            "level": recorder.judge.level,
+            "backtests": _backtests(recorder),
+            "alarm": pack(alarm.mean) if alarm.size.any() else None,
+            "models": _models(recorder),
+        }
+
+
+def spell_times(time: Times) -> list[str]:
+    """In UTC, all to the coarsest unit that tells them apart."""
+    least = np.diff(time).min(initial=DAY) if len(time) > 1 else 1
+    units = [("D", DAY), ("m", 60 * SECOND), ("s", SECOND), ("ms", 10**6), ("us", 1000), ("ns", 1)]
+    unit: Any = next(
+        name
+        for name, size in units
+        if not (time % size).any()
+        or (len(time) > 1 and least >= 0.9 * size and name == "D")
+        or least >= size
+    )
+    texts = np.datetime_as_string(time.astype("datetime64[ns]"), unit).tolist()
+    return [text.replace("T", " ") for text in texts]
+
+
+def _time_axis(time: Times) -> Data:
+    """Nights and weekends would fill a calendar axis, so such data gets one step a bucket."""
+    steps = np.diff(time)
+    long = steps > 6 * np.median(steps) if len(steps) else np.zeros(0, bool)
+    calendar = steps[long].sum() <= 0.25 * steps.sum() and steps.min(initial=DAY) >= SECOND
+    return {
+        "labels": spell_times(time),
+        "calendar": bool(calendar),
+        "breaks": (np.flatnonzero(long) + 1).tolist() if calendar else [],
+    }
+
+
+def _series(recorder: Recorder, columns: Iterable[int] | None) -> dict[str, Data]:
+    timeline = recorder.timeline
+    parts = {"volatility": timeline["volatility"].mean}
+    if timeline.width > WIDEST_FOR_RETURNS:
+        parts["realised"] = np.sqrt(timeline["square"].mean)
+    else:
+        returns = timeline["return"]
+        parts |= {"low": returns.low} | ({"high": returns.high} if timeline.width > 1 else {})
+    return {
+        str(column): {name: pack(values[:, column]) for name, values in parts.items()}
+        for column in (range(len(recorder.assets) + 1) if columns is None else columns)
+    }
+
+
+def _correlation(matrix: Floats, assets: np.ndarray) -> Floats:
+    scale = 1 / np.sqrt(matrix[assets, assets])
+    return np.clip(matrix[np.ix_(assets, assets)] * scale * scale[:, None], -1, 1)
+
+
+def map_order(matrix: Floats) -> np.ndarray:
+    """The assets of the correlation map: a few as given, and many with alike ones together."""
+    covered = np.flatnonzero(np.diag(matrix) > 0)
+    if len(covered) <= MOST_UNSORTED:
+        return covered
+    covered = covered[:: -(-len(covered) // MOST_IN_MAP)]
+    distance = np.sqrt(1 - _correlation(matrix, covered)[np.triu_indices(len(covered), 1)])
+    return np.asarray(covered[leaves_list(linkage(np.nan_to_num(distance, nan=1.0), "ward"))])
+
+
+def _correlation_map(matrix: Floats, order: np.ndarray | None) -> Data:
+    order = map_order(matrix) if order is None else order
+    percent = np.rint(100 * np.nan_to_num(_correlation(matrix, order))).astype(np.int8)
+    return {
+        "assets": order.tolist(),
+        "covered": int((np.diag(matrix) > 0).sum()),
+        "sorted": len(order) > MOST_UNSORTED,
+        "percent": _base64(percent),
+    }
+
+
+def _states(recorder: Recorder) -> list[Data]:
+    states = []
+    for name, sample in recorder.samples.items():
+        if bands := profile(sample.rows):
+            dots = sample.rows[:: -(-len(sample.rows) // _MOST_DOTS)]
+            states.append(
+                {
+                    "name": name,
+                    "halfLife": RECENT_HALF_LIFE if name == RECENT_RETURN else None,
+                    "now": recorder.states[name],
+                    "dots": {"state": pack(dots[:, 0]), "volatility": pack(dots[:, 1])},
+                    **{field: pack(values) for field, values in bands._asdict().items()},
+                }
+            )
+    return states
+
+
+def _backtests(recorder: Recorder) -> list[Data]:
+    timeline = recorder.timeline
+    parts: dict[str, Floats] = {"rate": timeline["exceeded"].mean}
+    if timeline.width <= WIDEST_FOR_EXCEEDANCES:
+        parts = {
+            "worst": timeline["portfolio"].low,
+            "limit": timeline["value_at_risk"].mean,
+            "exceedance": timeline["exceedance"].low,
+        }
+    return [
+        {"name": name, **{part: pack(values[:, column]) for part, values in parts.items()}}
+        for column, name in enumerate(recorder.judge.backtests)
+    ]
+
+
+def _models(recorder: Recorder) -> Data:
+    names: Sequence[str] = recorder.judge.models
+    loglik = recorder.timeline["loglik"]
+    lead = np.cumsum(loglik.total[:, :1] - loglik.total, axis=0)
+    lead[np.cumsum(loglik.size[:, 0]) == 0] = np.nan
+    rivals = range(1, len(names)) if loglik.size.any() else ()
+    return {
+        "reference": names[0],
+        "rivals": [{"name": names[column], "lead": pack(lead[:, column])} for column in rivals],
+    }

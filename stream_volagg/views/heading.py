@@ -1,0 +1,36 @@
+"""What a page says of the run that it shows."""
+
+from collections.abc import Iterable
+
+from stream_volagg.settings import Settings
+from stream_volagg.views.charts import Data
+from stream_volagg.views.tables import Units
+
+Facts = list[tuple[str, str]]
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + "s" * (number != 1)
+
+
+def some(names: Iterable[str], most: int = 8) -> str:
+    """
+    >>> some("ABCD", 2)
+    'A, B and 2 more'
+    """
+    listed = list(names)
+    return ", ".join(listed[:most]) + f" and {len(listed) - most:,} more" * (len(listed) > most)
+
+
+def data_facts(settings: Settings, factors: Iterable[str]) -> Facts:
+    shown = "log returns in percent" if Units.of(settings.input).suffix else "in the input's units"
+    every = f"a period every {settings.every}" if settings.every else "a period a row"
+    return [
+        ("Input", f"{settings.input}, {every}"),
+        ("Factor", some(factors) or "none given"),
+        ("Units", f"{shown}, for one period; times are UTC"),
+    ]
+
+
+def heading(title: str, subtitle: Iterable[str], facts: Facts, notes: Iterable[str] = ()) -> Data:
+    return {"title": title, "subtitle": " · ".join(subtitle), "facts": facts, "notes": list(notes)}

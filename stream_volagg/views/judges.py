@@ -1,0 +1,79 @@
+"""Who scores a recording: the baselines beside a run, or an evaluation that is already done."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from stream_volagg.evaluation.scores import LEVEL, Evaluation
+from stream_volagg.market.events import Floats
+from stream_volagg.risk.tails import Tail
+from stream_volagg.views import baselines
+from stream_volagg.views.baselines import Baselines
+from stream_volagg.views.recorder import Outcome, Verdicts
+
+
+class RunJudge:
+    """For a replay or a service: its portfolios and the basket, and its model against baselines."""
+
+    def __init__(self, model: str, portfolios: Iterable[str] = (), level: float = LEVEL) -> None:
+        self._portfolios = tuple(portfolios)
+        self.models = (model, *baselines.DECAYS)
+        self.backtests = (*self._portfolios, "basket (equal weights)")
+        self.level = level
+        self._tail = Tail()
+        self._baselines = Baselines(())
+        self._assets: tuple[str, ...] = ()
+
+    @property
+    def note(self) -> str:
+        used, size = len(self._baselines.assets), len(self._assets)
+        scope = f" on {used} of the {size} assets" * (used < size)
+        return f"The baselines are scored{scope} after {baselines.WARM_UP} periods of their own."
+
+    def judge(self, outcome: Outcome, figures: Mapping[str, Floats]) -> Verdicts:
+        absent = np.full(len(outcome.periods), np.nan)
+        prefixes = [f"portfolio.{name}." for name in self._portfolios]
+        returns = [figures.get(f"{prefix}return", absent) for prefix in prefixes]
+        limits = [outcome.figures.get(f"{prefix}value_at_risk", absent) for prefix in prefixes]
+        basket = self._tail.run(outcome.basket_return, outcome.basket_volatility, self.level)
+        return Verdicts(
+            *self._compare(outcome),
+            np.column_stack([*returns, outcome.basket_return]),
+            np.column_stack([*limits, basket]),
+        )
+
+    def _compare(self, outcome: Outcome) -> tuple[Floats, Floats]:
+        assets = self._assets = outcome.periods.assets
+        used = self._baselines.assets
+        # Baselines start anew with other assets, so keep these for as long as they serve.
+        if len(used) < min(len(assets), baselines.MOST_ASSETS) or not set(used) <= set(assets):
+            self._baselines = Baselines(baselines.spread_over(assets))
+        places = [assets.index(name) for name in self._baselines.assets]
+        ahead = outcome.ahead[:, places][:, :, places]
+        return self._baselines.score(outcome.periods.returns[:, places], ahead)
+
+
+class EvaluationJudge:
+    """Hands out an evaluation's own series, so that the charts agree with its tables."""
+
+    level = LEVEL
+    note = "All are scored on the same periods and assets."
+
+    def __init__(self, result: Evaluation) -> None:
+        self.models = tuple(dict.fromkeys([result.reference, *result.series]))
+        self.backtests = tuple(f"basket, by {name}" for name in self.models)
+        self._series = [result.series[name] for name in self.models]
+        self._time = result.time.view(np.int64)
+
+    def judge(self, outcome: Outcome, figures: Mapping[str, Floats]) -> Verdicts:
+        rows = np.minimum(self._time.searchsorted(outcome.periods.time), len(self._time) - 1)
+        scored = (self._time[rows] == outcome.periods.time)[:, None]
+        verdicts = Verdicts(
+            *(
+                np.where(scored, np.column_stack([own[key][rows] for own in self._series]), np.nan)
+                for key in Verdicts._fields
+            )
+        )
+        # A component with no inverse has no likelihood, and sums over other periods do not compare.
+        verdicts.loglik[~np.isfinite(verdicts.loglik).all(axis=1)] = np.nan
+        return verdicts

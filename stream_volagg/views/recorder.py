@@ -1,0 +1,209 @@
+"""All that the charts show of a run, gathered block by block in bounded memory."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from stream_volagg.market.events import Floats, Periods
+from stream_volagg.views.alarms import Alarms
+from stream_volagg.views.baselines import decayed_sums
+from stream_volagg.views.states import Sample
+from stream_volagg.views.timeline import Timeline
+
+# Stands in for a factor when there is none.
+RECENT_RETURN = "recent return"
+RECENT_HALF_LIFE = 10
+ALARM = "stationarity.alarm"
+P_VALUE = "stationarity.p_value"
+_SAMPLE_SIZE = 20_000
+_ASSETS_A_TEST = 25
+_PER_ASSET = ("volatility", "return", "square", "surprise")
+
+
+class Outcome(NamedTuple):
+    """Periods, and what had been forecast for each: the basket holds equal weights."""
+
+    periods: Periods
+    ahead: Floats
+    figures: Mapping[str, Floats]
+    basket_return: Floats
+    basket_volatility: Floats
+
+
+class Verdicts(NamedTuple):
+    """A row a period. The first two have a column a model, the others a column a backtest."""
+
+    loglik: Floats
+    minvar_return: Floats
+    portfolio_return: Floats
+    value_at_risk: Floats
+
+
+class Judge(Protocol):
+    """Compares `models`, the first with the others, and runs the `backtests` of value at risk."""
+
+    models: tuple[str, ...]
+    backtests: tuple[str, ...]
+    level: float
+
+    @property
+    def note(self) -> str:
+        """A sentence on how the models were scored."""
+
+    def judge(self, outcome: Outcome, figures: Mapping[str, Floats]) -> Verdicts:
+        """`figures` are those at the end of each period."""
+
+
+def capacity_for(assets: int, most: int) -> int:
+    """Buckets for a page of a few megabytes, however many assets it has."""
+    return min(max(400_000 // assets, 100), most)
+
+
+class Recorder:
+    """Pairs each forecast with the returns that followed it.
+
+    In the groups that have a column an asset, the basket comes first. `latest` is the last matrix,
+    over `assets`, with NaN for one that it does not cover.
+    """
+
+    def __init__(self, judge: Judge, capacity: int, *, sliding: bool = False) -> None:
+        self.judge, self._sliding = judge, sliding
+        self.timeline = Timeline(capacity, sliding=sliding)
+        self.assets: tuple[str, ...] = ()
+        self.latest: Floats = np.empty((0, 0))
+        self.samples: dict[str, Sample] = {}
+        self.states: dict[str, float] = {}
+        self.figures: dict[str, float] = {}
+        self._recent = np.zeros(1)
+        self._alarms = Alarms()
+
+    @property
+    def ready(self) -> bool:
+        """Whether there has been any forecast."""
+        if not self.timeline.periods:
+            return False
+        return bool(self.timeline["volatility"].size.any() or not np.isnan(self.latest).all())
+
+    def skip(self) -> None:
+        """Some periods were missed, so the last forecast is not the one for the next returns."""
+        self.latest, self.figures, self.states = np.full_like(self.latest, np.nan), {}, {}
+
+    def add(self, periods: Periods, covariance: Floats, figures: Mapping[str, Floats]) -> None:
+        """Take in periods, with the matrix and the figures that were made at the end of each."""
+        if not len(periods):
+            return
+        if periods.assets != self.assets:
+            self._change_assets(periods.assets)
+        if periods.spans is not None:
+            periods = replace(periods, returns=np.where(periods.spans > 1, np.nan, periods.returns))
+        with np.errstate(all="ignore"):
+            self._add(periods, covariance, figures)
+        self.latest = covariance[-1].copy()
+        self.figures = {name: float(column[-1]) for name, column in figures.items()}
+
+    def _add(self, periods: Periods, covariance: Floats, figures: Mapping[str, Floats]) -> None:
+        ahead = np.concatenate([self.latest[None], covariance[:-1]])
+        volatility = np.sqrt(np.diagonal(ahead, axis1=1, axis2=2))
+        held = ~np.isnan(volatility + periods.returns)
+        filled = np.where(np.isnan(ahead), 0.0, ahead)
+        weights = held / held.sum(axis=1, keepdims=True)
+        basket = (weights * np.where(held, periods.returns, 0.0)).sum(axis=1)
+        before = {
+            name: np.concatenate([[self.figures.get(name, np.nan)], column[:-1]])
+            for name, column in figures.items()
+        }
+        outcome = Outcome(periods, ahead, before, basket, np.sqrt(_quadratic(filled, weights)))
+        states = self._sample_states(outcome)
+        unready = np.isnan(volatility).all(axis=1)
+        groups = {
+            "state_weight": np.where(unready, np.nan, before.get("state_weight", np.nan)),
+            "alarm": self._alarm(periods, covariance, figures, states),
+            "correlation": mean_correlation(filled, volatility),
+        }
+        groups |= _asset_groups(outcome, volatility)
+        groups |= _verdict_groups(self.judge.judge(outcome, figures))
+        self.timeline.add(periods.time, groups)
+
+    def _alarm(
+        self,
+        periods: Periods,
+        covariance: Floats,
+        figures: Mapping[str, Floats],
+        states: Mapping[str, Floats],
+    ) -> Floats:
+        if ALARM in figures:
+            return np.where(np.isnan(figures[P_VALUE]), np.nan, figures[ALARM])
+        if self._sliding:  # a dashboard shows the alarms that its service published, and no others
+            return np.full(len(periods), np.nan)
+        factors = np.column_stack([np.empty((len(periods), 0)), *map(states.get, periods.factors)])
+        covered = ~np.isnan(np.diagonal(covariance, axis1=1, axis2=2))
+        # A test costs far more than a step, and more with each asset: once a bucket at the most.
+        stride = max(self.timeline.width, len(self.assets) // _ASSETS_A_TEST)
+        return self._alarms.test(periods.returns, factors, covered, stride)
+
+    def _sample_states(self, outcome: Outcome) -> dict[str, Floats]:
+        """Returns the states at the start of each period."""
+        factors = outcome.periods.factors or {RECENT_RETURN: self._recent_return(outcome)}
+        if RECENT_RETURN not in factors:
+            self.samples.pop(RECENT_RETURN, None)
+        size = self.timeline.capacity if self._sliding else _SAMPLE_SIZE
+        starts = {}
+        for name, values in factors.items():
+            states = np.concatenate([[self.states.get(name, np.nan)], values])
+            # A missing state keeps its last value.
+            known = np.where(np.isnan(states), 0, np.arange(len(states)))
+            states = states[np.maximum.accumulate(known)]
+            starts[name], self.states[name] = states[:-1], float(states[-1])
+            if name not in self.samples:
+                self.samples[name] = Sample(size, sliding=self._sliding)
+            rows = [starts[name], outcome.basket_volatility, outcome.basket_return]
+            self.samples[name].add(np.column_stack(rows))
+        return starts
+
+    def _recent_return(self, outcome: Outcome) -> Floats:
+        decay = 0.5 ** (1 / RECENT_HALF_LIFE)
+        shocks = np.nan_to_num(outcome.basket_return / outcome.basket_volatility).clip(-5, 5)
+        sums = decayed_sums(shocks[:, None], decay, self._recent)
+        self._recent = sums[-1]
+        return np.asarray(sums[1:, 0] * np.sqrt(1 - decay**2))
+
+    def _change_assets(self, assets: tuple[str, ...]) -> None:
+        places = {name: place for place, name in enumerate(self.assets)}
+        sources = np.array([places.get(name, -1) for name in assets], int)
+        for name in _PER_ASSET:
+            self.timeline.rearrange(name, np.r_[0, np.where(sources < 0, -1, sources + 1)])
+        self.latest = np.pad(self.latest, (0, 1), constant_values=np.nan)[np.ix_(sources, sources)]
+        self.assets = assets
+
+
+def _quadratic(matrices: Floats, vectors: Floats) -> Floats:
+    return np.asarray(((matrices @ vectors[:, :, None])[:, :, 0] * vectors).sum(axis=1))
+
+
+def mean_correlation(matrices: Floats, volatility: Floats) -> Floats:
+    """Over the pairs of assets whose volatility is not NaN. The matrices hold no NaN."""
+    count = (~np.isnan(volatility)).sum(axis=1)
+    pairs = np.where(count > 1, count * (count - 1), np.nan)
+    return (_quadratic(matrices, np.nan_to_num(1 / volatility)) - count) / pairs
+
+
+def _asset_groups(outcome: Outcome, volatility: Floats) -> dict[str, Floats]:
+    volatility = np.column_stack([outcome.basket_volatility, volatility])
+    returns = np.column_stack([outcome.basket_return, outcome.periods.returns])
+    series = (volatility, returns, returns**2, (returns / volatility) ** 2)
+    return dict(zip(_PER_ASSET, series, strict=True))
+
+
+def _verdict_groups(verdicts: Verdicts) -> dict[str, Floats]:
+    returns, limit = verdicts.portfolio_return, verdicts.value_at_risk
+    tested, exceeded = ~np.isnan(returns + limit), -returns > limit
+    return {
+        "loglik": verdicts.loglik,
+        "minvar": verdicts.minvar_return**2,
+        "portfolio": np.where(tested, returns, np.nan),
+        "value_at_risk": limit,
+        "exceeded": np.where(tested, exceeded, np.nan),
+        "exceedance": np.where(exceeded, returns, np.nan),
+    }

@@ -1,0 +1,182 @@
+"""`--report`: the page for a replay, an evaluation or the demo."""
+
+import os
+import tempfile
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stream_volagg.evaluation.forecasters import EngineForecaster, StoredForecaster
+from stream_volagg.evaluation.scores import Evaluation
+from stream_volagg.evaluation.walk import BLOCK_ENTRIES
+from stream_volagg.market.events import Periods
+from stream_volagg.market.times import format_time
+from stream_volagg.models import Model
+from stream_volagg.pipeline import Block, Pipeline
+from stream_volagg.settings import Settings
+from stream_volagg.views import alarms, page
+from stream_volagg.views.charts import Data, charts
+from stream_volagg.views.heading import Facts, count, data_facts, heading, some
+from stream_volagg.views.judges import EvaluationJudge, RunJudge
+from stream_volagg.views.recorder import Judge, Recorder, capacity_for
+from stream_volagg.views.tables import Units, number, table, tables
+
+MOST_BUCKETS = 2000
+
+
+class Report:
+    """Gathers a run, and writes its page. `source` names the data, in the title."""
+
+    def __init__(self, settings: Settings, assets: int, source: str, judge: Judge) -> None:
+        self._settings, self._source = settings, source
+        self.units = Units.of(settings.input)
+        self.alarm_level = alarms.LEVEL
+        self.recorder = Recorder(judge, capacity_for(assets, MOST_BUCKETS))
+        self.facts: Facts = [("Model", str(settings.model))]
+        self._first: int | None = None
+        self._factors: Iterable[str] = ()
+
+    @classmethod
+    def of_replay(cls, pipeline: Pipeline, files: Sequence[Path]) -> "Report":
+        engine, risk = pipeline.engine, pipeline.engine.risk
+        judge = RunJudge(engine.model.name, risk.portfolios, risk.level)
+        report = cls(pipeline.settings, len(engine.assets), _name_files(files), judge)
+        report.alarm_level = risk.alarm or alarms.LEVEL
+        return report
+
+    def add(self, block: Block) -> None:
+        forecasts = block.forecasts
+        figures = {"state_weight": forecasts.state_weight, **forecasts.columns}
+        self.add_rows(block.periods, forecasts.covariance, figures)
+
+    def add_rows(self, periods: Periods, covariance: np.ndarray, figures: Mapping) -> None:
+        if self._first is None and len(periods):
+            self._first = int(periods.time[0])
+        self._factors = tuple(periods.factors)
+        self.recorder.add(periods, covariance, figures)
+
+    def data(self, notes: Iterable[str] = ()) -> Data:
+        recorder, timeline = self.recorder, self.recorder.timeline
+        summary = [count(len(recorder.assets), "asset"), count(timeline.periods, "period")]
+        if self._first is not None:
+            summary.append(f"{format_time(self._first)} to {format_time(timeline.time[-1])}")
+        summary.append(f"model: {recorder.judge.models[0]}")
+        facts = [
+            *self.facts,
+            *data_facts(self._settings, self._factors),
+            ("Alarms", f"where the stationarity test's p-value is below {self.alarm_level:g}"),
+            ("Made by", f"stream-volagg {version('stream-volagg')}"),
+        ]
+        results = charts(recorder) | tables(recorder, self.units) if recorder.ready else None
+        title = f"Risk report: {self._source}"
+        return {"heading": heading(title, summary, facts, notes), "results": results}
+
+    def write(self, path: Path, notes: Iterable[str] = ()) -> None:
+        write_page(path, self.data(notes))
+
+
+def check_target(path: Path, in_use: Iterable[Path | None] = ()) -> None:
+    """Find a bad destination before the work is done."""
+    target = path.resolve()
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"--report: {path} must end in .html")
+    if not target.parent.is_dir() or (target.exists() and not target.is_file()):
+        raise ValueError(f"--report: {path} must name a file in a folder that exists")
+    if any(other and other.resolve() == target for other in in_use):
+        raise ValueError(f"--report: {path} is in use by this command, and would be lost")
+    if target.exists() and not os.access(target, os.W_OK):
+        raise ValueError(f"--report: {path} is read-only")
+    try:
+        tempfile.TemporaryFile(dir=target.parent).close()
+    except OSError as error:
+        raise ValueError(f"--report: cannot write in {target.parent}: {error.strerror}") from None
+
+
+def _name_files(paths: Sequence[Path]) -> str:
+    """Without their folders: a report gets passed around."""
+    return some((path.name for path in paths), 3)
+
+
+def write_page(path: Path, data: Data) -> None:
+    """The file appears whole or not at all."""
+    target = path.resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        draft.write_text(page.render(data), encoding="utf-8")
+        draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def write_evaluation(
+    path: Path,
+    result: Evaluation,
+    periods: Periods,
+    reference: Model | Path,
+    settings: Settings,
+    files: Sequence[Path],
+    notes: Iterable[str] = (),
+) -> None:
+    """An evaluation keeps no matrices, so the reference model is run again for its charts."""
+    report = Report(settings, len(periods.assets), _name_files(files), EvaluationJudge(result))
+    shown = reference.name if isinstance(reference, Path) else reference
+    report.facts = [
+        ("Reference", f"{result.reference}: {shown}"),
+        ("Scored", f"{count(len(result.time), 'period')}, after a warm-up of {result.warm_up:,}"),
+    ]
+    _run_again(report, periods, reference, settings.max_silence)
+    data = report.data([*notes, *result.notes])
+    data["results"]["modelTable"] = _score_table(result, report.units)
+    write_page(path, data)
+
+
+def _run_again(report: Report, periods: Periods, model: Model | Path, max_silence: int) -> None:
+    # One more, empty, period stands for the next, so that the last forecast is asked for too.
+    longer = _rows(periods, np.minimum(np.arange(len(periods) + 1), len(periods) - 1))
+    longer.time[-1] += 1
+    longer.returns[-1] = np.nan
+    forecaster: Any = (
+        StoredForecaster.from_file(model, longer)
+        if isinstance(model, Path)
+        else EngineForecaster(model, longer, max_silence=max_silence)
+    )
+    forecaster.ahead_of(slice(0, 1))
+    step = min(max(BLOCK_ENTRIES // len(periods.assets) ** 2, 1), 1024)
+    for start in range(0, len(periods), step):
+        rows = slice(start, min(start + step, len(periods)))
+        following = slice(rows.start + 1, rows.stop + 1)
+        made = forecaster.ahead_of(following)[""]
+        weights = {} if isinstance(model, Path) else {"state_weight": forecaster.state_weight}
+        figures = {name: column[following] for name, column in weights.items()}
+        report.add_rows(_rows(periods, rows), made, figures)
+
+
+def _rows(periods: Periods, rows: slice | np.ndarray) -> Periods:
+    return replace(
+        periods,
+        time=periods.time[rows],
+        returns=periods.returns[rows],
+        spans=None if periods.spans is None else periods.spans[rows],
+        factors={name: values[rows] for name, values in periods.factors.items()},
+    )
+
+
+def _score_table(result: Evaluation, units: Units) -> Data:
+    rows = []
+    for name, scores in result.scores.items():
+        versus = ["", ""]
+        if test := scores.versus_reference.get("loglik"):
+            p_value = "<0.001" if test.p_value < 0.001 else f"{test.p_value:.3f}"
+            versus = [number(test.mean, "+.3f"), p_value]
+        risk = [units.spell(scores.minvar), number(scores.bias, ".2f")]
+        rows.append([name, number(scores.loglik, ".3f"), *versus, *risk])
+    head = ["Log-likelihood", "Difference", "p-value", "Min-variance volatility"]
+    return table(["", *head, "Realised ÷ forecast"], rows)

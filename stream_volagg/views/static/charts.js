@@ -1,0 +1,206 @@
+// Each chart is a function from the data to {caption, traces, layout}, or to {caption, empty}.
+
+const BLUE = "#1f5fa8";
+const PALE_BLUE = "rgba(31, 95, 168, 0.16)";
+const GREY = "#66727f";
+const RED = "#c8281e";
+const AMBER = "#e09100";
+const TEAL = "#11867a";
+const PALETTE = [BLUE, TEAL, AMBER, "#8452b5", RED, GREY, "#58a6d6", "#8a6240"];
+const DIVERGING = [[0, "#a5321f"], [0.25, "#eba07f"], [0.5, "#fafafa"], [0.75, "#7fb2da"], [1, "#123f78"]];
+const MOST_NUMBERED = 12;
+
+const axis = (more) => ({
+  gridcolor: "#edf0f4", zerolinecolor: "#c6cdd7", automargin: true, exponentformat: "e", ...more,
+});
+const titled = (text) => ({ text, font: { size: 11.5 }, standoff: 8 });
+const hasValues = (values) => values.some((value) => value !== null);
+const negated = (values) => values.map((value) => (value === null ? null : -value));
+const line = (color, width = 1.5) => ({ mode: "lines", line: { color, width } });
+const dots = (color, size, opacity = 1) => ({ mode: "markers", marker: { color, size, opacity } });
+const inUnits = (data, more) => axis({ ticksuffix: data.units.suffix, hoverformat: ".3~g", ...more });
+const perPoint = (data) => (data.width > 1 ? ` Each point covers ${data.width.toLocaleString("en")} periods.` : "");
+
+function timeLayout({ time }, more) {
+  const steps = { type: "category", nticks: 6, tickangle: 0, range: [-0.5, time.labels.length - 0.5] };
+  const span = time.labels.length > 1 ? { range: [time.labels[0], time.labels.at(-1)] } : {};
+  if (!time.calendar) steps.labelalias = Object.fromEntries(time.labels.map((text) => [text, text.replace(" ", "<br>")]));
+  const xaxis = axis(time.calendar ? { type: "date", ...span } : { ...steps, categoryarray: time.labels });
+  return { xaxis, hovermode: "x unified", ...more };
+}
+
+/** A series over time, whose line breaks where the data has a long hole. */
+function overTime({ time }, name, values, style) {
+  const [x, y] = [[...time.labels], [...values]];
+  for (const place of [...time.breaks].reverse()) {
+    x.splice(place, 0, x[place]);
+    y.splice(place, 0, null);
+  }
+  return { type: "scatter", name, x, y, ...style };
+}
+
+/** The area between two series, as one closed shape for each stretch without a gap. */
+function area(data, low, high, fillcolor) {
+  const [under, over] = [overTime(data, "", low), overTime(data, "", high)];
+  const [x, y] = [[], []];
+  for (let start = 0, stop; start < over.y.length; start = stop + 1) {
+    stop = over.y.indexOf(null, start);
+    if (stop < 0) stop = over.y.length;
+    if (stop === start) continue;
+    x.push(...over.x.slice(start, stop), ...under.x.slice(start, stop).reverse(), null);
+    y.push(...over.y.slice(start, stop), ...under.y.slice(start, stop).reverse(), null);
+  }
+  return { type: "scatter", x, y, mode: "none", fill: "toself", fillcolor, hoverinfo: "skip", showlegend: false };
+}
+
+function volatilityChart(data, column) {
+  const series = data.series[column];
+  const values = (part, factor = 1) => unpack(series[part], factor * data.units.scale);
+  const subject = column ? data.assets[column - 1] : "a basket of all assets in equal weights";
+  if (!series) return { caption: "", empty: "Loading…" };
+  if (!hasValues(values("volatility"))) return { caption: `For ${subject}.`, empty: "No forecast has been followed by a return yet." };
+  const layout = timeLayout(data, { yaxis: inUnits(data, { rangemode: "tozero" }) });
+  if (series.realised) {
+    const traces = [
+      overTime(data, "Realised volatility", values("realised"), dots(GREY, 4, 0.7)),
+      overTime(data, "Forecast volatility", values("volatility"), line(BLUE)),
+    ];
+    return { caption: `For ${subject}.${perPoint(data)}`, traces, layout };
+  }
+  const [low, high] = [values("volatility", -2), values("volatility", 2)];
+  const dot = dots(GREY, data.time.labels.length > 300 ? 3 : 5, 0.75);
+  const name = series.high ? "Lowest and highest return" : "Return";
+  const traces = [
+    area(data, low, high, PALE_BLUE),
+    overTime(data, name, values("low"), { ...dot, legendgroup: "returns" }),
+    overTime(data, "± 2 × forecast volatility", high, { ...line(BLUE, 1.2), legendgroup: "band" }),
+    overTime(data, "", low, { ...line(BLUE, 1.2), legendgroup: "band", showlegend: false, hoverinfo: "skip" }),
+  ];
+  if (series.high) traces.push(overTime(data, name, values("high"), { ...dot, legendgroup: "returns", showlegend: false }));
+  return { caption: `For ${subject}. About 19 returns in 20 should fall inside the band.${perPoint(data)}`, traces, layout };
+}
+
+function mapChart(data) {
+  const { assets, covered, sorted } = data.map;
+  const size = assets.length;
+  if (size < 2) return { caption: "", empty: "The last forecast covers fewer than two assets." };
+  const percent = new Int8Array(bytesOf(data.map.percent).buffer);
+  const z = assets.map((_, row) => Array.from(percent.subarray(row * size, (row + 1) * size), (value) => value / 100));
+  // Plotly tells categories apart by their text, and two long names can be shortened alike.
+  const keys = assets.map((asset) => `${label(data.assets[asset], 200)}<span id="${asset}"></span>`);
+  const labelalias = Object.fromEntries(keys.map((key, place) => [key, label(data.assets[assets[place]], 26)]));
+  const side = { type: "category", labelalias, showgrid: false, ticks: "", tickfont: { size: size > 20 ? 9 : 11 } };
+  const trace = {
+    type: "heatmap", x: keys, y: keys, z, zmin: -1, zmax: 1, colorscale: DIVERGING,
+    xgap: size > 30 ? 0 : 1, ygap: size > 30 ? 0 : 1,
+    texttemplate: size > MOST_NUMBERED ? "" : "%{z:.2f}", textfont: { size: size > 7 ? 10 : 12 },
+    hovertemplate: "%{y}<br>%{x}<br>%{z:.2f}<extra></extra>",
+    colorbar: { thickness: 10, outlinewidth: 0, tickvals: [-1, -0.5, 0, 0.5, 1] },
+  };
+  const count = size < covered ? `${size} of ${covered} assets` : `${size} assets`;
+  const left = data.assets.length - covered;
+  const caption = `${count}${sorted ? ", with alike ones together. Drag to zoom in on names" : ""}.`;
+  return {
+    caption: caption + (left ? ` Without ${left} that ${left > 1 ? "have" : "has"} no forecast now.` : ""),
+    traces: [trace],
+    layout: { xaxis: axis({ ...side, autotickangles: [0, -90] }), yaxis: axis({ ...side, autorange: "reversed" }), margin: { l: 8, r: 8, t: 8, b: 8 } },
+  };
+}
+
+function exceedanceTraces(data, backtest) {
+  const values = (part) => unpack(backtest[part], data.units.scale);
+  if (backtest.rate) {
+    const rate = unpack(backtest.rate);
+    return [
+      overTime(data, "Share exceeded", rate, dots(GREY, 4, 0.7)),
+      overTime(data, "Expected", rate.map((value) => (value === null ? null : 1 - data.level)), line(BLUE)),
+    ];
+  }
+  return [
+    overTime(data, data.width > 1 ? "Lowest return" : "Return", values("worst"), dots(GREY, 3, 0.55)),
+    overTime(data, "Value at risk", negated(values("limit")), line(BLUE, 1.2)),
+    overTime(data, "Exceedance", values("exceedance"), dots(RED, data.width > 4 ? 4 : 7)),
+  ];
+}
+
+function backtestChart(data, choice) {
+  const backtest = data.backtests[choice];
+  const traces = exceedanceTraces(data, backtest);
+  const level = `${+(100 * data.level).toFixed(4)}%`;
+  let caption = `Losses beyond the ${level} value at risk: ${backtest.name}.${perPoint(data)}`;
+  caption += data.alarm ? " An alarm says that recent volatility disagrees with that of similar states." : " The stationarity test was off.";
+  const yaxis = backtest.rate ? axis({ tickformat: ".1~%", hoverformat: ".2%", rangemode: "tozero" }) : inUnits(data);
+  const layout = timeLayout(data, { yaxis });
+  if (!hasValues(traces[1].y) && !data.alarm) return { caption, empty: "No period has had a value at risk yet." };
+  if (data.alarm) {
+    const share = unpack(data.alarm).map((value) => value || null);
+    const marker = { symbol: "line-ns", size: 12, line: { color: AMBER, width: 2 }, opacity: share.map((value) => 0.25 + 0.75 * value) };
+    const hovertemplate = data.width > 1 ? "in %{y:.0%} of periods" : "on";
+    traces.push(overTime(data, "Stationarity alarm", share, { mode: "markers", marker, yaxis: "y2", hovertemplate }));
+    Object.assign(yaxis, { domain: [0.1, 1] });
+    layout.yaxis2 = axis({ domain: [0, 0.08], range: [-99, 100], fixedrange: true, tickvals: [0], ticktext: ["Alarm"], zeroline: false });
+    layout.xaxis.anchor = "y2";
+  }
+  return { caption, traces, layout };
+}
+
+function stateChart(data, choice) {
+  const state = data.states[choice];
+  if (!state) return { caption: "", empty: "This needs 50 periods with a forecast, and a factor that moves." };
+  const values = (part) => unpack(part, data.units.scale);
+  const [x, grid] = [unpack(state.state), unpack(state.grid)];
+  const error_y = { array: values(state.error).map((value) => 1.96 * value), color: AMBER, thickness: 1, width: 2 };
+  const traces = [
+    { x: unpack(state.dots.state), y: values(state.dots.volatility), ...dots(BLUE, 3, 0.16), hoverinfo: "skip", showlegend: false },
+    { name: "Forecast", x, y: values(state.forecast), ...line(BLUE, 2) },
+    { name: "Realised, 95% interval", x, y: values(state.realised), ...dots(AMBER, 6), error_y },
+    { name: "Density", x: grid, y: unpack(state.density), ...line(GREY, 1), fill: "tozeroy", yaxis: "y2", showlegend: false },
+  ];
+  const [low, high] = [Math.min(grid[0], state.now), Math.max(grid.at(-1), state.now)];
+  const now = { type: "line", x0: state.now, x1: state.now, yref: "paper", y0: 0, y1: 1, line: { color: GREY, width: 1, dash: "dot" } };
+  const layout = {
+    xaxis: axis({ title: titled(label(state.name)), anchor: "y2", zeroline: false, hoverformat: ".4~g", range: [low - (high - low) / 50, high + (high - low) / 50] }),
+    yaxis: inUnits(data, { domain: [0.25, 1], rangemode: "tozero" }),
+    yaxis2: axis({ domain: [0, 0.19], title: titled("Density"), showticklabels: false, showgrid: false, fixedrange: true, hoverformat: ".3~g" }),
+    shapes: [now],
+    annotations: [{ x: state.now, y: 1, yref: "paper", yanchor: "top", text: "latest", showarrow: false, bgcolor: "#fff" }],
+  };
+  const derived = ` No factor was given, so this is the basket's standardised return, averaged with a half-life of ${state.halfLife} periods.`;
+  return { caption: `The basket's volatility, by the state at the start of the period.${state.halfLife ? derived : ""}`, traces, layout };
+}
+
+function modelsChart(data) {
+  const { reference, rivals } = data.models;
+  const caption = `The cumulative lead in log-likelihood of the model “${reference}”: a rising line is in its favour. ${data.modelNote}`;
+  if (!rivals.length) return { caption: data.modelNote, empty: "There is nothing to compare yet." };
+  const leads = rivals.map((rival) => unpack(rival.lead));
+  const reaches = leads.map((lead) => Math.max(...lead.map(Math.abs)));
+  const usual = [...reaches].sort((a, b) => a - b)[Math.floor((reaches.length - 1) / 2)];
+  // One hopeless model would flatten all the other lines.
+  const offScale = reaches.map((reach) => usual > 0 && reach > 25 * usual);
+  const traces = rivals.map((rival, place) =>
+    overTime(data, `over ${label(rival.name, 40)}${offScale[place] ? " (off the scale)" : ""}`, leads[place], {
+      ...line(PALETTE[place % PALETTE.length], 1.8), visible: offScale[place] ? "legendonly" : true,
+    }),
+  );
+  return { caption, traces, layout: timeLayout(data, { yaxis: axis({ hoverformat: ",.1f" }), showlegend: true }) };
+}
+
+function weightChart(data) {
+  const correlation = unpack(data.correlation);
+  const weight = data.stateWeight ? unpack(data.stateWeight) : [];
+  if (!hasValues([...correlation, ...weight])) return { caption: "", empty: "No forecast has been followed by a return yet." };
+  const traces = [
+    overTime(data, "State weight", weight, line(BLUE, 1.2)),
+    overTime(data, "Mean correlation", correlation, { ...line(TEAL, 1.2), yaxis: "y2" }),
+  ];
+  const layout = timeLayout(data, {
+    yaxis: axis({ domain: [0.54, 1], tickformat: ".0%", hoverformat: ".1%", range: [0, 1.02] }),
+    yaxis2: axis({ domain: [0, 0.44], hoverformat: ".2f", rangemode: "tozero" }),
+  });
+  Object.assign(layout.xaxis, { anchor: "y2", nticks: data.time.calendar ? 0 : 4 });
+  const caption = data.stateWeight
+    ? "The share of each forecast that comes from similar states in the past, not from recent returns."
+    : "Saved forecasts do not say what their state weight was.";
+  return { caption, traces, layout };
+}

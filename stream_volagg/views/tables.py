@@ -1,0 +1,157 @@
+"""The figures and tables that go with the charts, as text."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from stream_volagg.market.events import Floats
+from stream_volagg.views.charts import Data, spell_times
+from stream_volagg.views.recorder import ALARM, Recorder, mean_correlation
+
+
+class Units(NamedTuple):
+    """How returns are shown: times `scale`, with `suffix` after them."""
+
+    scale: float = 1.0
+    suffix: str = ""
+
+    @classmethod
+    def of(cls, kind: str) -> "Units":
+        """Log returns are shown in percent. Nothing is known of the units of other input."""
+        return cls(100.0, "%") if kind in ("prices", "ticks") else cls()
+
+    def spell(self, value: float) -> str:
+        return number(self.scale * value, "#.3g", self.suffix)
+
+
+def number(value: float, style: str, suffix: str = "") -> str:
+    if not np.isfinite(value):
+        return "–"
+    if style.endswith("f") and abs(value) >= 1e6:
+        style = ".3e"
+    return format(value, style).rstrip(".").replace("-", "−") + suffix
+
+
+def tile(label: str, value: str, note: str = "", tone: str = "") -> Data:
+    """A headline figure. `tone` is good, warn or bad."""
+    return {"label": label, "value": value, "note": note, "tone": tone}
+
+
+def table(head: list[str], rows: list[list[str]]) -> Data:
+    return {"head": head, "rows": rows}
+
+
+def usual_counts(periods: int, level: float) -> tuple[int, int]:
+    """The counts of exceedances between which a right value at risk stays 95% of the time.
+
+    >>> usual_counts(1000, 0.99)
+    (4, 17)
+    """
+    mean = periods * (1 - level)
+    counts = np.arange(min(periods, int(mean + 4 * mean**0.5) + 4) + 1)
+    low, high = np.searchsorted(special.bdtr(counts, periods, 1 - level), [0.025, 0.975])
+    return int(low), int(high)
+
+
+def _backtest(recorder: Recorder, column: int) -> tuple[int, int, str, str]:
+    exceeded = recorder.timeline["exceeded"]
+    periods, count = int(exceeded.size[:, column].sum()), int(exceeded.total[:, column].sum())
+    low, high = usual_counts(periods, recorder.judge.level)
+    tone = "bad" if count > high else "warn" if count < low else ""
+    return periods, count, f"{low:,} to {high:,}", tone
+
+
+def backtest_table(recorder: Recorder) -> Data:
+    rows = []
+    for column, name in enumerate(recorder.judge.backtests):
+        periods, count, usual, tone = _backtest(recorder, column)
+        verdict = {"bad": "too many", "warn": "too few", "": "as expected"}[tone]
+        figures = [f"{count:,}", f"{count / periods:.2%}", usual, verdict] if periods else ["–"] * 4
+        rows.append([name, f"{periods:,}", *figures])
+    return table(["", "Periods", "Exceeded", "Rate", "Expected", "Verdict"], rows)
+
+
+def model_table(recorder: Recorder, units: Units) -> Data:
+    loglik = recorder.timeline["loglik"].overall_mean
+    minvar = np.sqrt(recorder.timeline["minvar"].overall_mean)
+    rows = [
+        [name, number(own, ".3f"), number(own - loglik[0], "+.3f"), units.spell(risk)]
+        for name, own, risk in zip(recorder.judge.models, loglik, minvar, strict=True)
+    ]
+    rows[0][2] = ""
+    return table(["", "Log-likelihood", "Difference", "Min-variance volatility"], rows)
+
+
+def _basket_now(matrix: Floats) -> tuple[float, float]:
+    """The basket's volatility and the mean correlation."""
+    volatility, filled = np.sqrt(np.diag(matrix)), np.nan_to_num(matrix)
+    covered = np.count_nonzero(~np.isnan(volatility))
+    basket = np.sqrt(filled.sum()) / covered if covered else np.nan
+    return float(basket), mean_correlation(filled[None], volatility[None]).item()
+
+
+def headlines(recorder: Recorder, units: Units) -> list[Data]:
+    timeline = recorder.timeline
+    basket, correlation = _basket_now(recorder.latest)
+    usual = units.spell(timeline["volatility"].overall_mean[0])
+    bias = timeline["surprise"].overall_mean[0] ** 0.5
+    periods, count, expected, tone = _backtest(recorder, 0)
+    tiles = [
+        tile("Basket volatility", units.spell(basket), f"next period; {usual} on average"),
+        tile(
+            f"{100 * recorder.judge.level:g}% VaR exceeded",
+            f"{count / periods:.2%}" if periods else "–",
+            f"{count:,} times; {expected} expected" if periods else "no period tested yet",
+            tone,
+        ),
+        tile("Realised ÷ forecast", number(bias, ".2f"), "basket volatility; 1 is right"),
+        tile(
+            "Mean correlation",
+            number(correlation, ".2f"),
+            f"next period; {number(timeline['correlation'].overall_mean[0], '.2f')} on average",
+        ),
+    ]
+    if "state_weight" in recorder.figures:
+        average = number(timeline["state_weight"].overall_mean[0], ".0%")
+        now = number(recorder.figures["state_weight"], ".0%")
+        tiles.append(tile("State weight", now, f"next period; {average} on average"))
+    if timeline["alarm"].size.any():
+        alarm = timeline["alarm"]
+        last = alarm.high[alarm.size[:, 0] > 0][-1, 0]
+        ringing = bool(recorder.figures.get(ALARM, last))
+        note = f"at the last test; on in {alarm.overall_mean[0]:.1%}"
+        tiles.append(tile("Stationarity alarm", "On" if ringing else "Off", note, "bad" * ringing))
+    return tiles
+
+
+def asset_rows(recorder: Recorder) -> list[Data]:
+    """For each asset: its volatility now and on average, its bias, and when it had a forecast."""
+    timeline = recorder.timeline
+    times, volatility = spell_times(timeline.time), timeline["volatility"]
+    average, bias = volatility.overall_mean, np.sqrt(timeline["surprise"].overall_mean)
+    rows = []
+    for column, now in enumerate(np.sqrt(np.diag(recorder.latest)), 1):
+        buckets = np.flatnonzero(volatility.size[:, column])
+        figures = {"now": now, "average": average[column], "bias": bias[column]}
+        rows.append(
+            {name: float(value) if np.isfinite(value) else None for name, value in figures.items()}
+            | {
+                "periods": int(volatility.size[:, column].sum()),
+                "first": times[buckets[0]] if len(buckets) else None,
+                "last": times[buckets[-1]] if len(buckets) else None,
+            }
+        )
+    return rows
+
+
+def tables(recorder: Recorder, units: Units) -> Data:
+    with np.errstate(all="ignore"):
+        return {
+            "units": units._asdict(),
+            "headlines": headlines(recorder, units),
+            "backtestTable": backtest_table(recorder),
+            "modelTable": model_table(recorder, units),
+            "modelNote": recorder.judge.note,
+            "assetRows": asset_rows(recorder),
+        }

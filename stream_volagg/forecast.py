@@ -92,24 +92,34 @@ class Forecast(LabelledMatrix):
         return self._roster.degenerate
 
     @property
+    def has_figures(self) -> bool:
+        """Whether the engine has portfolios, a horizon or an alarm level."""
+        return hasattr(self, "_figures")
+
+    @property
     def portfolios(self) -> dict[str, PortfolioRisk]:
         """The figures of each of the engine's portfolios."""
-        return self._figures.portfolios if hasattr(self, "_figures") else {}
+        return self._figures.portfolios if self.has_figures else {}
+
+    @property
+    def portfolio_returns(self) -> dict[str, float]:
+        """What each returned in the period just ended; NaN if a holding's return is not known."""
+        return self._figures.returns if self.has_figures else {}
 
     @property
     def horizon(self) -> Horizon | None:
         """The forecast over the engine's `horizon`, if it has one."""
-        return self._figures.horizon if hasattr(self, "_figures") else None
+        return self._figures.horizon if self.has_figures else None
 
     @property
     def stationarity(self) -> Stationarity | None:
         """The test of stationarity, if the engine has an `alarm` level."""
-        return self._figures.stationarity if hasattr(self, "_figures") else None
+        return self._figures.stationarity if self.has_figures else None
 
     @property
     def alarm(self) -> bool:
         """Whether that test's p-value is below the level."""
-        return hasattr(self, "_figures") and self._figures.alarm
+        return self.has_figures and self._figures.alarm
 
     def annualised(self, periods_per_year: float) -> Horizon:
         """The matrix and the portfolios' figures at a yearly rate, by the square-root rule."""

@@ -1,17 +1,20 @@
-"""Everything that determines the matrices, apart from the data."""
+"""Everything that determines the matrices and their figures, apart from the data."""
 
 from collections import Counter
-from typing import Literal, get_args
+from collections.abc import Mapping
+from typing import Any, Literal, get_args
 
 import msgspec
 
 from stream_volagg.market.rules import Rules, parse_period
 from stream_volagg.market.times import parse_duration, parse_session
 from stream_volagg.models import Adaptive, Model, Paper
+from stream_volagg.risk.options import LEVEL, RiskOptions
 
 Input = Literal["levels", "prices", "returns", "ticks"]
 # Each factor costs the model memory, so an event cannot name any number of them.
 _MAX_EVENT_FACTORS = 8
+RISK_FIELDS = RiskOptions.__struct_fields__
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -34,6 +37,11 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         stale_after: How long a symbol's last price stands when it does not trade.
         max_silence: Periods without a value after which an asset leaves the matrix.
         ignore_unknown: Whether a row may hold names that are not in the universe.
+        portfolios: For each name, weights by asset, or `equal` for equal weights on all.
+        level: Confidence level of their value at risk and expected shortfall.
+        horizon: Also forecast the sum of this many periods.
+        alarm: Test stationarity each period, and raise the alarm at a p-value below this.
+        annualise: The periods in a year, for volatilities at a yearly rate.
 
     >>> Settings(input="ticks", assets=("IBM", "SPY"), every="1min").lateness
     '0s'
@@ -52,6 +60,11 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     stale_after: str = "10min"
     max_silence: int = 60
     ignore_unknown: bool = False
+    portfolios: dict[str, Any] = {}
+    level: float = LEVEL
+    horizon: int | None = None
+    alarm: float | None = None
+    annualise: float | None = None
 
     def __post_init__(self) -> None:
         if self.input not in get_args(Input):
@@ -62,6 +75,25 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         self.rules()
         if self.max_silence < 1:
             raise ValueError("max-silence: must be at least 1")
+        self._check_risk()
+
+    def _check_risk(self) -> None:
+        checked = msgspec.structs.asdict(self.risk_options(("any",)))
+        checked["portfolios"] |= dict.fromkeys(self._equally_weighted(), "equal")
+        for field, value in checked.items():
+            msgspec.structs.force_setattr(self, field, value)
+
+    def risk_options(self, assets: tuple[str, ...]) -> RiskOptions:
+        """The figures asked for, with each `equal` portfolio spread over these assets."""
+        values = {field: getattr(self, field) for field in RISK_FIELDS}
+        for name in self._equally_weighted():
+            weights = dict.fromkeys(assets, 1 / len(assets))
+            values["portfolios"] = {**values["portfolios"], name: weights}
+        return RiskOptions(**values)
+
+    def _equally_weighted(self) -> list[str]:
+        given = self.portfolios.items() if isinstance(self.portfolios, Mapping) else ()
+        return [name for name, own in given if isinstance(own, str) and own == "equal"]
 
     def _check_factor(self) -> None:
         if isinstance(self.model, Paper) and len(self.factor) > 1:
@@ -88,11 +120,15 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         )
 
     def differences(self, other: "Settings") -> list[str]:
-        """One line for each setting that `other` has otherwise, such as `every: 1w, not 1d`."""
+        """One line for each setting that `other` has otherwise, such as `every: 1w, not 1d`.
+
+        The risk figures are left out: they change no matrix, so they may change in mid-run.
+        """
         return [
             f"{field.replace('_', '-')}: {_spell(mine)}, not {_spell(theirs)}"
             for field in self.__struct_fields__
-            if (mine := getattr(self, field)) != (theirs := getattr(other, field))
+            if field not in RISK_FIELDS
+            and (mine := getattr(self, field)) != (theirs := getattr(other, field))
         ]
 
 

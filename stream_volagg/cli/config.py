@@ -1,6 +1,7 @@
 """`--config`: any option of any command, read from a TOML file. A flag overrides it."""
 
 import difflib
+import json
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,6 +38,8 @@ class ConfigReader:
         for key, value in self._read(path, chain[0]).items():
             if key not in options:
                 raise ValueError(_unknown_key(path, key, chain[0], list(options)))
+            if key == "portfolios" and isinstance(value, dict):
+                value = json.dumps(value, default=str)  # As one token, since names may hold dots.
             values[key] = _anchor(value, options[key], path.parent)
         Dict(values, source=str(path), use_commands_as_keys=False)(app, chain, arguments)
 

@@ -17,7 +17,7 @@ from cyclopts import Group, Parameter, Token
 
 from stream_volagg.files.options import ReadOptions
 from stream_volagg.models import Adaptive, Ewma, Model, Paper
-from stream_volagg.settings import Input, Settings
+from stream_volagg.settings import RISK_FIELDS, Input, Settings
 
 if TYPE_CHECKING:
     from stream_volagg.pipeline import Pipeline
@@ -28,6 +28,7 @@ _MODEL_FIELDS = sorted({field for kind in MODELS.values() for field in kind.__st
 _DATA = Group("Data", sort_key=1)
 _SAMPLING = Group("Sampling", sort_key=2)
 _MODEL = Group("Model", sort_key=3)
+_RISK = Group("Risk figures", sort_key=3.5)
 _READING = Group("Reading files", sort_key=4)
 
 
@@ -125,6 +126,11 @@ class DataFlags(ReadFlags):
         """The settings that the flags give. `defaults` stand in for flags left out."""
         values = dict(defaults or {})
         values |= self._given([field for field in Settings.__struct_fields__ if field != "model"])
+        if isinstance(values.get("portfolios"), tuple):
+            from stream_volagg.cli.portfolios import parse_portfolios
+
+            values["portfolios"] = parse_portfolios(values["portfolios"])
+        values |= {field: None for field in RISK_FIELDS if values.get(field) == "none"}
         if "input" not in values:
             raise ValueError(
                 "say what the values are: --input levels (yields or spreads, which are "
@@ -164,6 +170,25 @@ class SettingsFlags(DataFlags):
         bool | None, _flag(_MODEL, "Adaptive: use the state domain. On if unset.")
     ] = None
 
+    portfolios: Annotated[
+        tuple[str, ...] | None,
+        _flag(_RISK, "NAME=A:0.5,B:0.5, or equal, or none; repeatable."),
+        Parameter(alias="--portfolio"),
+    ] = None
+    level: Annotated[
+        float | None, _flag(_RISK, "Of value at risk and expected shortfall. 0.99 if unset.")
+    ] = None
+    horizon: Annotated[
+        int | Literal["none"] | None, _flag(_RISK, "Also forecast the sum of this many periods.")
+    ] = None
+    alarm: Annotated[
+        float | Literal["none"] | None,
+        _flag(_RISK, "Test stationarity, with an alarm at p-values below this, such as 0.001."),
+    ] = None
+    annualise: Annotated[
+        float | Literal["none"] | None, _flag(_RISK, "Periods in a year, for yearly volatilities.")
+    ] = None
+
     def chosen_model(self, default: Model) -> Model:
         kind = MODELS[self.model] if self.model else type(default)
         values = msgspec.structs.asdict(default) if type(default) is kind else {}
@@ -187,11 +212,14 @@ class SettingsFlags(DataFlags):
         if "market" not in sections:
             engine = Engine.load(path)
             defaults = {"factor": engine.factors, "model": engine.model}
-            return Pipeline(self.settings(defaults), engine)
+            settings = self.settings(defaults | msgspec.structs.asdict(engine.risk))
+            engine.set_risk(settings.risk_options(engine.assets))
+            return Pipeline(settings, engine)
         pipeline = Pipeline.from_state(sections)
-        stored = msgspec.structs.asdict(pipeline.settings)
-        if differences := pipeline.settings.differences(self.settings(stored)):
+        given = self.settings(msgspec.structs.asdict(pipeline.settings))
+        if differences := pipeline.settings.differences(given):
             raise ValueError(f"{path} was made with other settings: {'; '.join(differences)}")
+        pipeline.change_risk(given)
         return pipeline
 
 

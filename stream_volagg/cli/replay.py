@@ -9,6 +9,7 @@ import numpy as np
 from stream_volagg.cli import display
 from stream_volagg.cli.options import NO_FLAGS, ConfigFile, Files, SettingsFlags
 from stream_volagg.cli.summary import Summary
+from stream_volagg.settings import Settings
 
 if TYPE_CHECKING:
     from stream_volagg.files.writers import Writer
@@ -19,6 +20,7 @@ def replay(
     files: Files,
     *,
     out: Path | None = None,
+    horizon_out: Path | None = None,
     report: Path | None = None,
     save: Path | None = None,
     resume: Path | None = None,
@@ -31,6 +33,8 @@ def replay(
     ----------
     out
         Write every ready forecast to this .npz, .parquet, .csv or .jsonl file.
+    horizon_out
+        Likewise, write the matrices over --horizon periods. Those in --out are always for one.
     report
         Write charts of the run to this .html file, which needs no network.
     save
@@ -43,24 +47,32 @@ def replay(
     from stream_volagg.replay import Replay
 
     _check_targets([*files, *filter(None, [config])], out=out, save=save, resume=resume)
+    _check_target("--horizon-out", horizon_out, [*files, config, out, report, save, resume])
     if report:
         from stream_volagg.views.report import Report, check_target
 
         check_target(report, [*files, save, resume])
     display.announce_compiling()
     start = flags.resume(resume) if resume else flags.settings()
-    with open_writer(out) if out else nullcontext() as writer:
+    if horizon_out and not (start if isinstance(start, Settings) else start.settings).horizon:
+        raise ValueError("--horizon-out needs --horizon, the number of periods")
+    with (
+        open_writer(out) if out else nullcontext() as writer,
+        open_writer(horizon_out) if horizon_out else nullcontext() as horizon_writer,
+    ):
         with display.progress_bar("Reading") as on_reading:
             run = Replay(files, start, flags.reading(), flush=save is None, on_reading=on_reading)
         summary = Summary(run.pipeline)
         page = Report.of_replay(run.pipeline, files) if report else None
-        if writer:
-            _name_assets(writer, run.pipeline.engine.assets)
+        for own in filter(None, [writer, horizon_writer]):
+            _name_assets(own, run.pipeline.engine.assets)
         with display.progress_bar("Replaying") as show_progress:
             for block in run:
                 summary.add(block)
                 if writer:
                     _write_ready(writer, block)
+                if horizon_writer:
+                    _write_horizon(horizon_writer, block)
                 if page:
                     page.add(block)
                 show_progress(run.progress)
@@ -88,14 +100,24 @@ def _write_ready(writer: "Writer", block: "Block") -> None:
     writer.write(time, covariance, columns, assets=forecasts.assets)
 
 
+def _write_horizon(writer: "Writer", block: "Block") -> None:
+    ready, matrices = block.forecasts.ready, block.forecasts.horizon
+    if matrices is not None:
+        writer.write(block.periods.time[ready], matrices[ready], assets=block.forecasts.assets)
+
+
 def _check_targets(
     inputs: list[Path], out: Path | None, save: Path | None, resume: Path | None
 ) -> None:
     """Find a bad destination before the work is done, and never write over the input."""
-    for flag, target, kept in (("--out", out, [*inputs, save, resume]), ("--save", save, inputs)):
-        if target is None:
-            continue
-        if target.is_dir() or not target.parent.is_dir():
-            raise ValueError(f"{flag}: {target} must name a file in a folder that exists")
-        if any(path and path.resolve() == target.resolve() for path in kept):
-            raise ValueError(f"{flag}: {target} is in use by this command, and would be lost")
+    _check_target("--out", out, [*inputs, save, resume])
+    _check_target("--save", save, [*inputs])
+
+
+def _check_target(flag: str, target: Path | None, kept: list[Path | None]) -> None:
+    if target is None:
+        return
+    if target.is_dir() or not target.parent.is_dir():
+        raise ValueError(f"{flag}: {target} must name a file in a folder that exists")
+    if any(path and path.resolve() == target.resolve() for path in kept):
+        raise ValueError(f"{flag}: {target} is in use by this command, and would be lost")

@@ -47,6 +47,7 @@ def _facts(answer: dict[str, Any]) -> Iterator[tuple[str, object]]:
     settings, state, counters = answer["settings"], answer["state"], dict(answer["counters"])
     yield "Book", answer["book"]
     yield "Health", f"STALLED: {answer['stalled']}" if answer["stalled"] else "running"
+    yield "Alarm", {True: "RAISED: returns are not stationary", False: "clear"}.get(answer["alarm"])
     yield "Up for", f"{_span(answer['uptime'])}, release {answer['release']}"
     yield "Input", f"{settings['input']}, every {settings['every'] or 'row'}"
     yield "Model", settings["model"]["name"]

@@ -108,6 +108,12 @@ def _headline(update: "Update") -> str:
     header = update.header
     parts = [f"#{update.seq}", header["time"], f"state weight {update.state_weight:.2f}"]
     parts += ["repaired"] if update.repaired else []
+    parts += ["ALARM"] if update.alarm else []
+    parts += [
+        f"{display.safe(name)} VaR "
+        + ("unknown" if own["missing"] else f"{own['value_at_risk']:.4g}")
+        for name, own in update.portfolios.items()
+    ]
     parts += [
         f"{field.replace('_', ' ')}: {display.list_names(header[field], 4)}"
         for field in ("warming_up", "silent", "degenerate")

@@ -18,7 +18,7 @@ _CAP = 8.0
 def uncertainty(
     risk: PortfolioRisk, variance: float, bias: float, past: Vector, confidence: float
 ) -> Uncertainty:
-    """The estimated variance is taken as σ² χ²(n) / n, with 2 / n its relative mean square error."""
+    """Take the estimated variance as σ² χ²(n) / n, with 2 / n its relative mean square error."""
     from scipy import special
 
     periods = math.nan if risk.missing else 2 / (variance * _inflation(past) + bias * bias)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 from stream_volagg.market.events import Event
 from stream_volagg.pipeline import Pipeline, Step
 from stream_volagg.service import wire
-from stream_volagg.service.header import forecast_header
+from stream_volagg.service.header import forecast_header, risk_fields
 from stream_volagg.service.history import History, Published
 from stream_volagg.service.journal import Record, Source, StateError
 from stream_volagg.service.wire import Message, Refused
@@ -87,6 +87,8 @@ class Book:
         self.seq += 1
         self.repairs += bool(forecast.repaired)
         header = forecast_header(step, book=self.name, stream=self.stream, seq=self.seq)
+        if forecast.has_figures or self.pipeline.settings.annualise:
+            header |= risk_fields(forecast, self.pipeline.settings.annualise)
         matrix = forecast.covariance.astype("<f8", copy=False).tobytes()
         return Published(self.seq, wire.encode(header), matrix)
 
@@ -112,7 +114,9 @@ class Book:
     def forecast_bytes(self) -> int:
         """About what one forecast takes in a queue, with its header and ZeroMQ's bookkeeping."""
         assets = self.pipeline.engine.assets
-        return 8 * len(assets) ** 2 + sum(len(name) + 3 for name in assets) + 1024
+        figures = risk_fields(self.pipeline.engine.forecast, self.pipeline.settings.annualise)
+        header = len(wire.encode(figures)) if figures else 0
+        return 8 * len(assets) ** 2 + sum(len(name) + 3 for name in assets) + header + 1024
 
     def state(self) -> dict[str, Section]:
         service = {

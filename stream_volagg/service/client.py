@@ -6,10 +6,11 @@ import msgspec
 import zmq
 
 from stream_volagg.service import sockets, wire
+from stream_volagg.service.asking import Asking
 from stream_volagg.service.sockets import Connector, KeyFile
 
 
-class Client:
+class Client(Asking):
     """A connection to a service's `--query` endpoint. Use it from one thread.
 
     A question raises `Refused` if the service turns it down, and `TimeoutError` if no answer

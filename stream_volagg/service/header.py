@@ -2,6 +2,9 @@
 
 from typing import Any
 
+from msgspec.structs import asdict
+
+from stream_volagg.forecast import Forecast
 from stream_volagg.pipeline import Step
 from stream_volagg.service import wire
 
@@ -25,3 +28,31 @@ def forecast_header(step: Step, *, book: str, stream: str, seq: int) -> dict[str
         "returns": step.returns,
         "factors": step.factors,
     }
+
+
+def risk_fields(forecast: Forecast, annualise: float | None) -> dict[str, Any]:
+    """The figures that the settings ask for."""
+    fields: dict[str, Any] = {}
+    if forecast.portfolios:
+        fields["portfolios"] = {
+            name: {**asdict(own), "return": forecast.portfolio_returns[name]}
+            for name, own in forecast.portfolios.items()
+        }
+    if longer := forecast.horizon:
+        fields["horizon"] = {
+            "periods": longer.periods,
+            "volatilities": longer.volatilities,
+            "portfolios": longer.portfolios,
+        }
+    if annualise:
+        yearly = forecast.annualised(annualise)
+        fields["annualised"] = {
+            "periods": annualise,
+            "volatilities": yearly.volatilities,
+            "portfolios": {
+                name: {"volatility": own.volatility} for name, own in yearly.portfolios.items()
+            },
+        }
+    if forecast.stationarity:
+        fields |= {"stationarity": forecast.stationarity, "alarm": forecast.alarm}
+    return fields

@@ -24,6 +24,7 @@ _COUNTERS = {
 _GAUGES = {
     "forecast_age": ("forecast_age_seconds", "Time since the last forecast was published."),
     "event_lag": ("event_lag_seconds", "The wall clock minus the newest event's time."),
+    "alarm": ("alarm", "1 while the stationarity alarm is raised."),
     "producers": ("producers", "Producer names known."),
 }
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from stream_volagg.service import wire
+from stream_volagg.service import answers, wire
 from stream_volagg.service.wire import Frames, Refused
 
 if TYPE_CHECKING:
@@ -39,6 +39,7 @@ OPS: dict[str, Callable[["Server", Query], Frames]] = {
     "latest": latest,
     "history": history,
     "status": status,
+    **answers.OPS,
 }
 # While the journal cannot be written the engine is ahead of what is safe. These never read it.
 OPS_WHILE_STALLED = ("latest", "history", "status")

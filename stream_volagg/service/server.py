@@ -11,6 +11,7 @@ import zmq
 
 from stream_volagg.market.times import SECOND, parse_duration
 from stream_volagg.service import queries, sockets, wire
+from stream_volagg.service.alarm import Alarm
 from stream_volagg.service.book import Book
 from stream_volagg.service.clock import FeedClock
 from stream_volagg.service.inbox import Inbox
@@ -38,7 +39,7 @@ class Server:
         self.book, self.options, self.store = book, options, store
         self.seq = book.seq
         self.stalled: str | None = None
-        self.tally = Tally()
+        self.tally, self.stationarity = Tally(), Alarm(book)
         self.clock = FeedClock(book.pipeline.settings, options.max_ahead)
         self.started = time.monotonic()
         self.published_at: float | None = None
@@ -192,6 +193,9 @@ class Server:
             self.seq, self.published_at = forecasts[-1].seq, time.monotonic()
             self.tally.add_latency(self.published_at - start)
             self.book.history.extend(forecasts)
+        if self.stationarity.raised is not None:
+            for message in self.stationarity.changes(forecasts):
+                sockets.send(self.ports.publish, message)
         for reply in replies:
             self._reply(self.ports.ingest, reply)
         if self.book.pipeline.engine.assets is not self._assets:
@@ -263,6 +267,8 @@ class Server:
             "stalled": self.stalled,
             "interval": self._beat_every,
         }
+        if self.stationarity.raised is not None:
+            heartbeat["alarm"] = self.stationarity.raised
         topic = wire.topic("heartbeat", self.book.name)
         sockets.send(self.ports.publish, [topic, wire.encode(heartbeat)])
         if self._metrics is not None:

@@ -36,6 +36,7 @@ def open_server(options: ServiceOptions, flags: Flags) -> Server:
     history = History(options.catch_up, options.buffer_mb << 20)
     with ExitStack() as undo:
         book = store = None
+        changed = False
         if options.state is not None:
             every, keep = options.snapshot_every, options.keep_snapshots
             store = Store(options.state, snapshot_every=every, keep=keep)
@@ -44,12 +45,12 @@ def open_server(options: ServiceOptions, flags: Flags) -> Server:
         if book is None:
             book = _new_book(options, flags, history)
         else:
-            _check_fit(book, options, flags)
+            changed = book.pipeline.change_risk(_check_fit(book, options, flags))
         _rehearse(book.pipeline.engine)
         server = Server(book, options, store)
         undo.callback(server.close_sockets)
         if store is not None:
-            store.start(book)
+            store.start(book, changed=changed)
         undo.pop_all()
     server.announce()
     return server
@@ -99,7 +100,8 @@ def _with_latest(book: Book) -> Book:
     return book
 
 
-def _check_fit(book: Book, options: ServiceOptions, flags: Flags) -> None:
+def _check_fit(book: Book, options: ServiceOptions, flags: Flags) -> Settings:
+    """The settings given, if they agree with the folder's."""
     stored = book.pipeline.settings
     given = flags.settings(msgspec.structs.asdict(stored))
     if given.assets == book.pipeline.engine.assets:  # as they are after additions and retirements
@@ -114,6 +116,7 @@ def _check_fit(book: Book, options: ServiceOptions, flags: Flags) -> None:
         )
     if options.warm_up:
         log("warm_up_skipped", reason="the state folder is further on")
+    return given
 
 
 def _rehearse(engine: Engine) -> None:
@@ -124,5 +127,6 @@ def _rehearse(engine: Engine) -> None:
     for row in rows:
         scratch.update(row[:3], row[3])
     scratch.update(rows[0, :3], rows[0, 3], spans=np.array([2.0, 1.0, 1.0]))
+    scratch.uncertainty([1.0, 1.0, 1.0])
     scratch.add_assets(["d"])
     scratch.update(rows[1], rows[1, 3])

@@ -29,6 +29,7 @@ def describe(server: "Server") -> dict[str, Any]:
         "stream": book.stream,
         "seq": server.seq,
         "stalled": server.stalled,
+        "alarm": server.stationarity.raised,
         "uptime": now - server.started,
         "settings": msgspec.to_builtins(pipeline.settings),
         "assets": pipeline.engine.assets,

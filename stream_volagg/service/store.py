@@ -86,7 +86,8 @@ class Store:
             self._replay(book, reader, recent[0], sections["journal"]["release"])
         return book
 
-    def start(self, book: Book) -> None:
+    def start(self, book: Book, *, changed: bool = False) -> None:
+        """`changed` says that the book is no longer what the folder would recover."""
         for draft in self.folder.glob(".snapshot-*.tmp"):
             draft.unlink()
         if not (self.folder / HEAD).exists():
@@ -94,6 +95,9 @@ class Store:
             Journal.create(self.folder)
             if os.access(self.folder.parent, os.R_OK):
                 sync(self.folder.parent)
+        elif changed:
+            self._write_snapshot(book)
+            self._saved = self._last
         self._journal = Journal(self.folder, self._last)
 
     def add(

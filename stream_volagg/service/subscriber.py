@@ -11,6 +11,7 @@ import msgspec
 import zmq
 
 from stream_volagg.service import sockets, wire
+from stream_volagg.service.asking import Asking
 from stream_volagg.service.client import Client
 from stream_volagg.service.sockets import Connector, KeyFile
 from stream_volagg.service.wire import Update
@@ -21,7 +22,7 @@ QUERY_SECONDS = 3.0
 DRAIN_SECONDS = 1.0
 
 
-class Subscriber:
+class Subscriber(Asking):
     """Yields the forecasts of a service's `--publish` endpoint, each once and in order.
 
     With the service's `query` endpoint it starts from the latest forecast (or from the one after
@@ -87,6 +88,12 @@ class Subscriber:
     def __iter__(self) -> Iterator[Update]:
         while update := self.receive():
             yield update
+
+    def ask(self, op: str, **arguments: Any) -> tuple[dict[str, Any], wire.Frames]:
+        """Any query, as `Client.ask`. It is answered as of the service's newest forecast."""
+        if self._client is None:
+            raise ValueError(f"`{op}` needs the service's query endpoint")
+        return self._client.ask(op, **arguments)
 
     def close(self) -> None:
         self._socket.close()

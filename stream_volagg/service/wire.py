@@ -184,6 +184,15 @@ class Update:
     def repaired(self) -> bool:
         return self.header["repaired"]
 
+    @property
+    def portfolios(self) -> dict[str, dict[str, Any]]:
+        """Each portfolio's figures by name. They are None while a holding is `missing`."""
+        return self.header.get("portfolios", {})
+
+    @property
+    def alarm(self) -> bool:
+        return self.header.get("alarm", False)
+
 
 def decode_update(header: bytes, matrix: bytes) -> Update:
     fields = msgspec.json.decode(header)

@@ -18,6 +18,7 @@ from .models import Adaptive, Model, Paper
 from .questions import Questions
 from .risk.monitor import Monitor
 from .risk.options import LEVEL, RiskOptions, check_holdings
+from .risk.scenario import last_row_kept
 from .risk.tails import Tail
 from .snapshot import Section, SnapshotError
 
@@ -266,7 +267,8 @@ class Engine(Questions):
         if self._monitor is not None:
             self._monitor.reset()
         # A holiday changes nothing, and makes the forecast.
-        self.update(np.full(self._shape, math.nan))
+        with last_row_kept(core):
+            self.update(np.full(self._shape, math.nan))
 
     def _single_batch(self, factor: Any, spans: Any) -> Batch:
         """The batch for the row in `_returns`, with its factors and spans."""

@@ -139,7 +139,7 @@ class Questions:
             given = dict(zip(self._assets, row.tolist(), strict=True))
         weights = options.check_weights(given, "the portfolio")
         for portfolio in followed.values():
-            if portfolio.weights == weights:
+            if portfolio.holds(weights):
                 return portfolio
         options.check_holdings(weights, self._assets, "the portfolio")
         portfolio = Portfolio(weights)
@@ -151,6 +151,11 @@ class Questions:
         model = self._core.model
         if isinstance(model, Ewma) or model == Adaptive(state_domain=False):
             raise ValueError(f"{model} has no state domain, so no factor changes its forecast")
+        if not self._factors and not inputs.is_labelled(factor):
+            raise ValueError(
+                "the engine has no factor: give one to update, or ask about the state that the "
+                "model derives, as in scenario({'derived': 0.5})"
+            )
         states = inputs.row_of(factor, self._factor_places or {"derived": 0}, "factor")
         if np.isnan(states).all() or (np.abs(states) > MAX_RETURN).any():
             raise ValueError(

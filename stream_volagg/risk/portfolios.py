@@ -21,6 +21,11 @@ class Portfolio:
         self._size = max(map(abs, weights.values()))
         self.align(())
 
+    def holds(self, weights: Mapping[str, float]) -> bool:
+        """Whether these are its weights, leaving aside those that are 0."""
+        held = {asset: weight for asset, weight in weights.items() if weight}
+        return held == {asset: self.weights[asset] for asset in self._held}
+
     def align(self, assets: tuple[str, ...]) -> None:
         places = {asset: place for place, asset in enumerate(assets)}
         self.missing = tuple(asset for asset in self._held if asset not in places)

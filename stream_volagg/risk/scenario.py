@@ -34,4 +34,16 @@ def forecast_again(core: Core, states: Vector | None = None) -> tuple[Matrix, Ba
     if states is None:
         states = np.full(len(core.universe.factors), math.nan)
     batch = Batch(np.full((1, core.universe.size), math.nan), np.array([states]))
-    return core.run(batch)[1], batch
+    with last_row_kept(core):
+        return core.run(batch)[1], batch
+
+
+@contextmanager
+def last_row_kept(core: Core) -> Iterator[None]:
+    """Every row passes through the universe, where a snapshot would show even an empty one."""
+    universe = core.universe
+    saved = universe.returns.copy(), universe.spans.copy()
+    try:
+        yield
+    finally:
+        universe.returns[:], universe.spans[:] = saved

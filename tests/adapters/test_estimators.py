@@ -1,0 +1,94 @@
+import math
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+from sklearn.utils.estimator_checks import check_estimator
+
+from stream_volagg import Ewma, Paper
+from stream_volagg.adapters import RiverCovariance, SklearnCovariance
+from tests.risk.helpers import ASSETS, bits, market, trained
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_it_passes_scikit_learns_own_checks():
+    check_estimator(SklearnCovariance(Ewma()))
+
+
+def test_fitting_in_parts_gives_the_engines_matrix():
+    returns, factor = market()
+    frame, engine = pd.DataFrame(returns, columns=ASSETS), trained()
+    fitted = SklearnCovariance(Paper()).fit(frame[:300]).fit(frame[:100], factor=factor[:100])
+    fitted = pickle.loads(pickle.dumps(fitted)).partial_fit(frame[100:], factor=factor[100:])
+    np.testing.assert_array_equal(fitted.covariance_, engine.forecast.covariance)
+    np.testing.assert_allclose(fitted.precision_ @ fitted.covariance_, np.eye(3), atol=1e-12)
+    expected = stats.multivariate_normal(cov=fitted.covariance_).logpdf(returns).mean()
+    assert fitted.score(frame) == pytest.approx(expected)
+    longer = clone(fitted).set_params(horizon=10).fit(frame, factor=factor)
+    np.testing.assert_allclose(10 * longer.covariance_, engine.horizon(10).covariance)
+
+
+def test_bad_rows_change_nothing():
+    frame = pd.DataFrame(market()[0], columns=ASSETS)
+    fitted = SklearnCovariance(Paper()).fit(frame)
+    before = bits(fitted.engine_)
+    for rows, factor in [(frame[["B", "A", "C"]], None), (frame * 1e200, None), (frame, [1, 2])]:
+        with pytest.raises(ValueError):
+            fitted.partial_fit(rows, factor=factor)
+    assert bits(fitted.engine_) == before
+
+
+def test_an_asset_without_history_is_nan_and_warned_of():
+    returns = market()[0]
+    returns[:-5, 1] = np.nan
+    with pytest.warns(UserWarning, match="x1"):
+        fitted = SklearnCovariance(Paper()).fit(returns)
+    assert np.isnan(fitted.covariance_).sum() == 5 and math.isfinite(fitted.score(returns))
+
+
+def test_a_search_chooses_between_models():
+    returns = np.random.default_rng(0).normal(size=(600, 3))
+    grid = {"model": [Ewma(0.5), Ewma(0.99)]}
+    search = GridSearchCV(SklearnCovariance(), grid, cv=TimeSeriesSplit(3)).fit(returns)
+    assert search.best_params_ == {"model": Ewma(0.99)}
+
+
+def test_skfolio_finds_the_minimum_variance_weights_of_the_forecast():
+    from skfolio.optimization import MeanRisk
+    from skfolio.prior import EmpiricalPrior
+
+    from stream_volagg.adapters import SkfolioCovariance
+
+    frame = pd.DataFrame(market()[0], columns=ASSETS)
+    prior = EmpiricalPrior(covariance_estimator=SkfolioCovariance(Paper()))
+    weights = MeanRisk(prior_estimator=prior, min_weights=None).fit(frame).weights_
+    expected = SklearnCovariance(Paper()).fit(frame).precision_.sum(axis=1)
+    np.testing.assert_allclose(weights, expected / expected.sum(), atol=1e-3)
+
+
+def test_river_style_updates_give_the_engines_entries():
+    covariance, expected = RiverCovariance(Paper()), trained().forecast.covariance
+    assert covariance.matrix == {}
+    for row, factor in zip(*market(), strict=True):
+        covariance.update(dict(enumerate(row)), factor)
+    assert covariance[0, 2] == covariance[2, 0].get() == covariance.matrix[0, 2] == expected[0, 2]
+    with pytest.raises(KeyError):
+        covariance[0, 7]
+
+
+def test_a_new_key_joins_once_it_has_warmed_up_but_never_from_a_bad_row():
+    covariance, frame = RiverCovariance(Paper()), pd.DataFrame(market(60)[0], columns=ASSETS)
+    covariance.update_many(frame[["A", "B"]][:30])
+    with pytest.raises(ValueError, match="'Z'"):
+        covariance.update({"A": 0.1, "Z": math.inf})
+    with pytest.raises(ValueError, match="'C' in row 1"):
+        covariance.update_many({"C": [0.1, math.inf]})
+    assert (covariance.engine.assets, covariance.engine.periods) == (("A", "B"), 30)
+    covariance.update_many(frame[30:40])
+    assert math.isnan(covariance["A", "C"]) and len(covariance.matrix) == 4
+    covariance.update_many(frame[40:])
+    assert covariance["C", "C"] > 0

@@ -116,7 +116,8 @@ class Book:
         assets = self.pipeline.engine.assets
         figures = risk_fields(self.pipeline.engine.forecast, self.pipeline.settings.annualise)
         header = len(wire.encode(figures)) if figures else 0
-        return 8 * len(assets) ** 2 + sum(len(name) + 3 for name in assets) + header + 1024
+        header += sum(len(name) + 28 for name in assets)  # each name, and its return
+        return 8 * len(assets) ** 2 + header + 1024
 
     def state(self) -> dict[str, Section]:
         service = {

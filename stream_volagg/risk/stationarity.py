@@ -118,7 +118,10 @@ def _score(scores: Vector, contrast: Vector, basis: Matrix) -> float:
     variance = errors @ errors / (len(errors) - basis.shape[1])
     if variance < 1e-12:
         return math.nan
-    spread = math.sqrt(variance * (contrast @ contrast))
+    # Errors of measurement tie each period to the next. A recent change must not count as that.
+    before = errors[: -len(_WEIGHTS)]
+    neighbours = max(before[1:] @ before[:-1] / len(before), 0.0) * (contrast[1:] @ contrast[:-1])
+    spread = math.sqrt(variance * (contrast @ contrast) + 2 * max(neighbours, 0.0))
     statistic = float(contrast @ errors) / spread
     skewness = float((errors * errors) @ errors * ((contrast * contrast) @ contrast))
     skewness /= len(errors) * spread**3

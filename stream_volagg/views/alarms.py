@@ -14,6 +14,7 @@ class Alarms:
 
     def __init__(self) -> None:
         self._returns = self._factors = np.empty((0, 0))
+        self._covered = np.empty(0, bool)
         self._rows = 0
 
     def test(self, returns: Floats, factors: Floats, covered: np.ndarray, stride: int) -> Floats:
@@ -28,11 +29,20 @@ class Alarms:
         alarms = np.full(len(covered), np.nan)
         for row in range((-self._rows - 1) % stride, len(covered), stride):
             stop = len(self._returns) + row + 1
-            window = slice(max(stop - PERIODS, 0), stop)
-            past = returns[window][:, covered[row]]
-            past[1:][np.isnan(past[:-1])] = np.nan
-            p_value = stationarity(past[1:], factors[window][1:]).p_value
-            alarms[row] = np.nan if np.isnan(p_value) else p_value < LEVEL
+            alarms[row] = _alarm(returns[:stop], factors[:stop], covered[row])
         self._returns, self._factors = returns[-PERIODS:], factors[-PERIODS:]
+        self._covered = covered[-1]
         self._rows += len(covered)
         return alarms
+
+    def latest(self) -> float:
+        """The same for the last row, whatever the stride."""
+        return _alarm(self._returns, self._factors, self._covered)
+
+
+def _alarm(returns: Floats, factors: Floats, covered: np.ndarray) -> float:
+    past = returns[-PERIODS:][:, covered]
+    # As in the engine, a return that follows a gap counts as a gap.
+    past[1:][np.isnan(past[:-1])] = np.nan
+    p_value = stationarity(past[1:], factors[-PERIODS:][1:]).p_value
+    return np.nan if np.isnan(p_value) else float(p_value < LEVEL)

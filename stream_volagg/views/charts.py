@@ -59,17 +59,13 @@ def charts(
 
 def spell_times(time: Times) -> list[str]:
     """In UTC, all to the coarsest unit that tells them apart."""
-    least = np.diff(time).min(initial=DAY) if len(time) > 1 else 1
-    units = [("D", DAY), ("m", 60 * SECOND), ("s", SECOND), ("ms", 10**6), ("us", 1000), ("ns", 1)]
-    unit: Any = next(
-        name
-        for name, size in units
-        if not (time % size).any()
-        or (len(time) > 1 and least >= 0.9 * size and name == "D")
-        or least >= size
-    )
-    texts = np.datetime_as_string(time.astype("datetime64[ns]"), unit).tolist()
-    return [text.replace("T", " ") for text in texts]
+    moments = time.astype("datetime64[ns]")
+    for unit in ("D", "m", "s", "ms", "us", "ns"):
+        rounded = moments.astype(f"datetime64[{unit}]")
+        # A few periods say too little of how far apart they are: give those exactly.
+        if (rounded == moments).all() or (len(time) > 2 and (rounded[1:] > rounded[:-1]).all()):
+            break
+    return [text.replace("T", " ") for text in np.datetime_as_string(rounded).tolist()]
 
 
 def _time_axis(time: Times) -> Data:
@@ -86,7 +82,7 @@ def _time_axis(time: Times) -> Data:
 
 def _series(recorder: Recorder, columns: Iterable[int] | None) -> dict[str, Data]:
     timeline = recorder.timeline
-    parts = {"volatility": timeline["volatility"].mean}
+    parts = {"volatility": np.sqrt(timeline["variance"].mean)}
     if timeline.width > WIDEST_FOR_RETURNS:
         parts["realised"] = np.sqrt(timeline["square"].mean)
     else:
@@ -131,7 +127,7 @@ def _states(recorder: Recorder) -> list[Data]:
             dots = sample.rows[:: -(-len(sample.rows) // _MOST_DOTS)]
             states.append(
                 {
-                    "name": name,
+                    "name": name or "recent return",
                     "halfLife": RECENT_HALF_LIFE if name == RECENT_RETURN else None,
                     "now": recorder.states[name],
                     "dots": {"state": pack(dots[:, 0]), "volatility": pack(dots[:, 1])},

@@ -107,8 +107,7 @@ class Dashboard:
                 stderr=subprocess.PIPE,
                 pass_fds=[orders["listener"]],
                 env=os.environ | _ONE_THREAD,
-                # Ctrl-C is for the service. In the same session, the scheduler heeds its niceness.
-                process_group=0,
+                process_group=0,  # Ctrl-C is for the service, which then ends the dashboard
                 check=False,
             )
             if not self._closed.is_set():

@@ -13,7 +13,7 @@ from stream_volagg.market.times import SECOND, parse_duration
 from stream_volagg.service import Client, Subscriber, Update
 from stream_volagg.settings import Settings
 from stream_volagg.views.charts import Data, charts, map_order
-from stream_volagg.views.heading import count, data_facts, heading
+from stream_volagg.views.heading import count, data_facts, heading, some
 from stream_volagg.views.health import Pulse, health
 from stream_volagg.views.judges import RunJudge
 from stream_volagg.views.recorder import Recorder, capacity_for
@@ -23,6 +23,7 @@ from stream_volagg.views.updates import as_rows
 MOST_PERIODS = 1000
 STATUS_SECONDS = 1.0
 QUERY_SECONDS = 3.0
+MOST_LAG = 2.0
 _BATCH_SECONDS = 0.25
 _BATCH_BYTES = 16 << 20
 # The map is sorted anew only now and then, or it would never hold still.
@@ -35,13 +36,10 @@ class Window:
     def __init__(self, status: Data) -> None:
         self.stream = status["stream"]
         self.settings = settings = msgspec.convert(status["settings"], Settings)
-        judge = RunJudge(
-            settings.model.name,
-            status["settings"].get("portfolios") or (),
-            status["settings"].get("level") or 0.99,
-        )
+        judge = RunJudge(settings.model.name, settings.portfolios, settings.level)
         capacity = capacity_for(len(status["assets"]), MOST_PERIODS)
         self.recorder = Recorder(judge, capacity, sliding=True)
+        self._first_assets = tuple(status["assets"])
         self.seq = self.missed = 0
         self.header: Data = {}
         self._order, self._sorted_for, self._sorted_at = np.empty(0, int), object(), 0.0
@@ -61,7 +59,7 @@ class Window:
         self._record(run)
 
     def _record(self, updates: list[Update]) -> None:
-        for rows in as_rows(updates, self.recorder.assets):
+        for rows in as_rows(updates, self.recorder.assets or self._first_assets):
             self.recorder.add(*rows)
 
     def results(self, asset: str | None) -> Data | None:
@@ -84,7 +82,7 @@ class Window:
         if self.seq:
             summary.append(f"last {count(self.recorder.timeline.periods, 'period')}")
             summary.append(f"to {self.header['time']}")
-        alarm = status["settings"].get("alarm")
+        alarm = self.settings.alarm
         facts = [
             ("Model", str(self.settings.model)),
             *data_facts(self.settings, self.header.get("factors", self.settings.factor)),
@@ -93,7 +91,7 @@ class Window:
         ]
         notes = []
         if degenerate := self.header.get("degenerate"):
-            notes.append(f"Constant, or a copy of another asset: {', '.join(degenerate)}.")
+            notes.append(f"Constant, or a copy of another asset: {some(degenerate)}.")
         return heading(f"Live risk: {status['book']}", summary, facts, notes)
 
     def period(self) -> float:
@@ -129,7 +127,9 @@ class Follower:
                 # With no query endpoint it drops what it cannot keep up with, and asks for nothing.
                 with (
                     suppress(TimeoutError),
-                    Subscriber(self._publish, silence=3600, **self._keys) as subscriber,
+                    Subscriber(
+                        self._publish, silence=3 * QUERY_SECONDS, **self._keys
+                    ) as subscriber,
                 ):
                     self._follow(subscriber, client, stop)
 
@@ -146,6 +146,8 @@ class Follower:
             idle = not updates
             with self._lock:
                 window.add(updates)
+                if updates and self._lag(window) > MOST_LAG:
+                    return  # a new socket sheds the backlog
 
     def _ask_status(self, client: Client) -> Window:
         status = client.status()

@@ -60,7 +60,7 @@ def _verdict(status: Data | None, pulse: Pulse) -> tuple[str, str, str]:
         return "warn", "Warming up", "There is no forecast until an asset has 20 observations."
     quiet = status["uptime"] if status["forecast_age"] is None else status["forecast_age"]
     if max(pulse.age, quiet) <= PERIODS_OF_GRACE * pulse.period + PATIENCE:
-        return "good", "Live", f"The newest forecast is from {span(max(pulse.age, 0))} ago."
+        return "good", "Live", f"The newest forecast is for data {span(max(pulse.age, 0))} old."
     if status["forecast_age"] is not None and quiet <= 2 * PATIENCE:
         return "warn", "Playback", f"Forecasts are arriving, for data {span(pulse.age)} old."
     detail = f"No new forecast for {span(quiet)}, and the last is for data "

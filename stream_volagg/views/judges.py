@@ -1,6 +1,6 @@
 """Who scores a recording: the baselines beside a run, or an evaluation that is already done."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -15,10 +15,10 @@ from stream_volagg.views.recorder import Outcome, Verdicts
 class RunJudge:
     """For a replay or a service: its portfolios and the basket, and its model against baselines."""
 
-    def __init__(self, model: str, portfolios: Iterable[str] = (), level: float = LEVEL) -> None:
-        self._portfolios = tuple(portfolios)
+    def __init__(self, model: str, portfolios: Collection[str] = (), level: float = LEVEL) -> None:
+        self._prefixes = [f"portfolio.{name}." for name in portfolios]
         self.models = (model, *baselines.DECAYS)
-        self.backtests = (*self._portfolios, "basket (equal weights)")
+        self.backtests = (*portfolios, "basket (equal weights)")
         self.level = level
         self._tail = Tail()
         self._baselines = Baselines(())
@@ -30,11 +30,16 @@ class RunJudge:
         scope = f" on {used} of the {size} assets" * (used < size)
         return f"The baselines are scored{scope} after {baselines.WARM_UP} periods of their own."
 
+    def next_limits(self, basket_volatility: float, figures: Mapping[str, float]) -> list[float]:
+        own = [figures.get(f"{prefix}value_at_risk", np.nan) for prefix in self._prefixes]
+        return [*own, basket_volatility * self._tail.multiples(self.level)[0]]
+
     def judge(self, outcome: Outcome, figures: Mapping[str, Floats]) -> Verdicts:
         absent = np.full(len(outcome.periods), np.nan)
-        prefixes = [f"portfolio.{name}." for name in self._portfolios]
-        returns = [figures.get(f"{prefix}return", absent) for prefix in prefixes]
-        limits = [outcome.figures.get(f"{prefix}value_at_risk", absent) for prefix in prefixes]
+        returns = [figures.get(f"{prefix}return", absent) for prefix in self._prefixes]
+        limits = [
+            outcome.figures.get(f"{prefix}value_at_risk", absent) for prefix in self._prefixes
+        ]
         basket = self._tail.run(outcome.basket_return, outcome.basket_volatility, self.level)
         return Verdicts(
             *self._compare(outcome),
@@ -64,6 +69,9 @@ class EvaluationJudge:
         self.backtests = tuple(f"basket, by {name}" for name in self.models)
         self._series = [result.series[name] for name in self.models]
         self._time = result.time.view(np.int64)
+
+    def next_limits(self, basket_volatility: float, figures: Mapping[str, float]) -> list[float]:
+        return []
 
     def judge(self, outcome: Outcome, figures: Mapping[str, Floats]) -> Verdicts:
         rows = np.minimum(self._time.searchsorted(outcome.periods.time), len(self._time) - 1)

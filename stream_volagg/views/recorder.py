@@ -12,14 +12,14 @@ from stream_volagg.views.baselines import decayed_sums
 from stream_volagg.views.states import Sample
 from stream_volagg.views.timeline import Timeline
 
-# Stands in for a factor when there is none.
-RECENT_RETURN = "recent return"
+# Stands in for a factor when there is none. No factor can have this name.
+RECENT_RETURN = ""
 RECENT_HALF_LIFE = 10
 ALARM = "stationarity.alarm"
 P_VALUE = "stationarity.p_value"
 _SAMPLE_SIZE = 20_000
 _ASSETS_A_TEST = 25
-_PER_ASSET = ("volatility", "return", "square", "surprise")
+_PER_ASSET = ("volatility", "variance", "return", "square", "surprise")
 
 
 class Outcome(NamedTuple):
@@ -51,6 +51,9 @@ class Judge(Protocol):
     @property
     def note(self) -> str:
         """A sentence on how the models were scored."""
+
+    def next_limits(self, basket_volatility: float, figures: Mapping[str, float]) -> list[float]:
+        """Each backtest's value at risk for the next period, or nothing if that is not known."""
 
     def judge(self, outcome: Outcome, figures: Mapping[str, Floats]) -> Verdicts:
         """`figures` are those at the end of each period."""
@@ -85,6 +88,11 @@ class Recorder:
         if not self.timeline.periods:
             return False
         return bool(self.timeline["volatility"].size.any() or not np.isnan(self.latest).all())
+
+    @property
+    def alarm(self) -> bool:
+        """Whether the alarm is on at the last period."""
+        return (self.figures[ALARM] if ALARM in self.figures else self._alarms.latest()) == 1
 
     def skip(self) -> None:
         """Some periods were missed, so the last forecast is not the one for the next returns."""
@@ -137,7 +145,8 @@ class Recorder:
             return np.where(np.isnan(figures[P_VALUE]), np.nan, figures[ALARM])
         if self._sliding:  # a dashboard shows the alarms that its service published, and no others
             return np.full(len(periods), np.nan)
-        factors = np.column_stack([np.empty((len(periods), 0)), *map(states.get, periods.factors)])
+        given = [states[name] for name in periods.factors]
+        factors = np.column_stack([np.empty((len(periods), 0)), *given])
         covered = ~np.isnan(np.diagonal(covariance, axis1=1, axis2=2))
         # A test costs far more than a step, and more with each asset: once a bucket at the most.
         stride = max(self.timeline.width, len(self.assets) // _ASSETS_A_TEST)
@@ -192,7 +201,7 @@ def mean_correlation(matrices: Floats, volatility: Floats) -> Floats:
 def _asset_groups(outcome: Outcome, volatility: Floats) -> dict[str, Floats]:
     volatility = np.column_stack([outcome.basket_volatility, volatility])
     returns = np.column_stack([outcome.basket_return, outcome.periods.returns])
-    series = (volatility, returns, returns**2, (returns / volatility) ** 2)
+    series = (volatility, volatility**2, returns, returns**2, (returns / volatility) ** 2)
     return dict(zip(_PER_ASSET, series, strict=True))
 
 

@@ -24,7 +24,7 @@ from stream_volagg.views.charts import Data, charts
 from stream_volagg.views.heading import Facts, count, data_facts, heading, some
 from stream_volagg.views.judges import EvaluationJudge, RunJudge
 from stream_volagg.views.recorder import Judge, Recorder, capacity_for
-from stream_volagg.views.tables import Units, number, table, tables
+from stream_volagg.views.tables import BIAS, Units, number, table, tables
 
 MOST_BUCKETS = 2000
 
@@ -98,7 +98,6 @@ def check_target(path: Path, in_use: Iterable[Path | None] = ()) -> None:
 
 
 def _name_files(paths: Sequence[Path]) -> str:
-    """Without their folders: a report gets passed around."""
     return some((path.name for path in paths), 3)
 
 
@@ -135,12 +134,15 @@ def write_evaluation(
     _run_again(report, periods, reference, settings.max_silence)
     data = report.data([*notes, *result.notes])
     data["results"]["modelTable"] = _score_table(result, report.units)
+    for figure in data["results"]["headlines"]:
+        if figure["label"] == BIAS:  # as in the table, without the warm-up
+            figure["value"] = number(result.scores[result.reference].bias, ".2f")
     write_page(path, data)
 
 
 def _run_again(report: Report, periods: Periods, model: Model | Path, max_silence: int) -> None:
     # One more, empty, period stands for the next, so that the last forecast is asked for too.
-    longer = _rows(periods, np.minimum(np.arange(len(periods) + 1), len(periods) - 1))
+    longer = rows_of(periods, np.minimum(np.arange(len(periods) + 1), len(periods) - 1))
     longer.time[-1] += 1
     longer.returns[-1] = np.nan
     forecaster: Any = (
@@ -156,10 +158,10 @@ def _run_again(report: Report, periods: Periods, model: Model | Path, max_silenc
         made = forecaster.ahead_of(following)[""]
         weights = {} if isinstance(model, Path) else {"state_weight": forecaster.state_weight}
         figures = {name: column[following] for name, column in weights.items()}
-        report.add_rows(_rows(periods, rows), made, figures)
+        report.add_rows(rows_of(periods, rows), made, figures)
 
 
-def _rows(periods: Periods, rows: slice | np.ndarray) -> Periods:
+def rows_of(periods: Periods, rows: slice | np.ndarray) -> Periods:
     return replace(
         periods,
         time=periods.time[rows],
@@ -179,4 +181,4 @@ def _score_table(result: Evaluation, units: Units) -> Data:
         risk = [units.spell(scores.minvar), number(scores.bias, ".2f")]
         rows.append([name, number(scores.loglik, ".3f"), *versus, *risk])
     head = ["Log-likelihood", "Difference", "p-value", "Min-variance volatility"]
-    return table(["", *head, "Realised ÷ forecast"], rows)
+    return table(["", *head, BIAS], rows)

@@ -1,5 +1,6 @@
 """The figures and tables that go with the charts, as text."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,9 @@ from scipy import special
 
 from stream_volagg.market.events import Floats
 from stream_volagg.views.charts import Data, spell_times
-from stream_volagg.views.recorder import ALARM, Recorder, mean_correlation
+from stream_volagg.views.recorder import Recorder, mean_correlation
+
+BIAS = "Realised ÷ forecast"
 
 
 class Units(NamedTuple):
@@ -62,14 +65,21 @@ def _backtest(recorder: Recorder, column: int) -> tuple[int, int, str, str]:
     return periods, count, f"{low:,} to {high:,}", tone
 
 
-def backtest_table(recorder: Recorder) -> Data:
-    rows = []
+def _next_limits(recorder: Recorder) -> list[float]:
+    return recorder.judge.next_limits(_basket_now(recorder.latest)[0], recorder.figures)
+
+
+def backtest_table(recorder: Recorder, units: Units) -> Data:
+    rows, limits = [], _next_limits(recorder)
     for column, name in enumerate(recorder.judge.backtests):
         periods, count, usual, tone = _backtest(recorder, column)
         verdict = {"bad": "too many", "warn": "too few", "": "as expected"}[tone]
         figures = [f"{count:,}", f"{count / periods:.2%}", usual, verdict] if periods else ["–"] * 4
-        rows.append([name, f"{periods:,}", *figures])
-    return table(["", "Periods", "Exceeded", "Rate", "Expected", "Verdict"], rows)
+        rows.append(
+            [name, *map(units.spell, limits[column : column + 1]), f"{periods:,}", *figures]
+        )
+    head = ["Periods", "Exceeded", "Rate", "Expected", "Verdict"]
+    return table(["", *["Next VaR"] * bool(limits), *head], rows)
 
 
 def model_table(recorder: Recorder, units: Units) -> Data:
@@ -91,36 +101,44 @@ def _basket_now(matrix: Floats) -> tuple[float, float]:
     return float(basket), mean_correlation(filled[None], volatility[None]).item()
 
 
+def _risk_tiles(recorder: Recorder, units: Units) -> Iterator[Data]:
+    """For the first portfolio, or the basket if there is none."""
+    label = f"{100 * recorder.judge.level:g}% VaR"
+    for limit in _next_limits(recorder)[:1]:
+        name, unknown = recorder.judge.backtests[0], bool(np.isnan(limit))
+        note = f"{name}: a holding has no forecast" if unknown else name
+        yield tile(f"{label}, next period", units.spell(limit), note, "bad" * unknown)
+    periods, count, expected, tone = _backtest(recorder, 0)
+    if periods:
+        note = f"count {count:,}; expected {expected}"
+        yield tile(f"{label} exceeded", f"{count / periods:.2%}", note, tone)
+    else:
+        yield tile(f"{label} exceeded", "–", "no period tested yet")
+
+
 def headlines(recorder: Recorder, units: Units) -> list[Data]:
     timeline = recorder.timeline
     basket, correlation = _basket_now(recorder.latest)
     usual = units.spell(timeline["volatility"].overall_mean[0])
     bias = timeline["surprise"].overall_mean[0] ** 0.5
-    periods, count, expected, tone = _backtest(recorder, 0)
     tiles = [
-        tile("Basket volatility", units.spell(basket), f"next period; {usual} on average"),
-        tile(
-            f"{100 * recorder.judge.level:g}% VaR exceeded",
-            f"{count / periods:.2%}" if periods else "–",
-            f"{count:,} times; {expected} expected" if periods else "no period tested yet",
-            tone,
-        ),
-        tile("Realised ÷ forecast", number(bias, ".2f"), "basket volatility; 1 is right"),
+        tile("Basket volatility, next period", units.spell(basket), f"{usual} on average"),
+        *_risk_tiles(recorder, units),
+        tile(BIAS, number(bias, ".2f"), "basket volatility; 1 is right"),
         tile(
             "Mean correlation",
             number(correlation, ".2f"),
-            f"next period; {number(timeline['correlation'].overall_mean[0], '.2f')} on average",
+            f"{number(timeline['correlation'].overall_mean[0], '.2f')} on average",
         ),
     ]
     if "state_weight" in recorder.figures:
         average = number(timeline["state_weight"].overall_mean[0], ".0%")
         now = number(recorder.figures["state_weight"], ".0%")
-        tiles.append(tile("State weight", now, f"next period; {average} on average"))
+        tiles.append(tile("State weight", now, f"{average} on average"))
     if timeline["alarm"].size.any():
-        alarm = timeline["alarm"]
-        last = alarm.high[alarm.size[:, 0] > 0][-1, 0]
-        ringing = bool(recorder.figures.get(ALARM, last))
-        note = f"at the last test; on in {alarm.overall_mean[0]:.1%}"
+        ringing = recorder.alarm
+        # By bucket, since the early ones of a long run hold more tests.
+        note = f"on {np.nanmean(timeline['alarm'].mean):.1%} of the time"
         tiles.append(tile("Stationarity alarm", "On" if ringing else "Off", note, "bad" * ringing))
     return tiles
 
@@ -150,7 +168,7 @@ def tables(recorder: Recorder, units: Units) -> Data:
         return {
             "units": units._asdict(),
             "headlines": headlines(recorder, units),
-            "backtestTable": backtest_table(recorder),
+            "backtestTable": backtest_table(recorder, units),
             "modelTable": model_table(recorder, units),
             "modelNote": recorder.judge.note,
             "assetRows": asset_rows(recorder),

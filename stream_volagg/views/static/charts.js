@@ -11,7 +11,7 @@ const DIVERGING = [[0, "#a5321f"], [0.25, "#eba07f"], [0.5, "#fafafa"], [0.75, "
 const MOST_NUMBERED = 12;
 
 const axis = (more) => ({
-  gridcolor: "#edf0f4", zerolinecolor: "#c6cdd7", automargin: true, exponentformat: "e", ...more,
+  gridcolor: "#edf0f4", zerolinecolor: "#c6cdd7", automargin: true, exponentformat: "e", ticklabelstandoff: 3, ...more,
 });
 const titled = (text) => ({ text, font: { size: 11.5 }, standoff: 8 });
 const hasValues = (values) => values.some((value) => value !== null);
@@ -21,12 +21,21 @@ const dots = (color, size, opacity = 1) => ({ mode: "markers", marker: { color, 
 const inUnits = (data, more) => axis({ ticksuffix: data.units.suffix, hoverformat: ".3~g", ...more });
 const perPoint = (data) => (data.width > 1 ? ` Each point covers ${data.width.toLocaleString("en")} periods.` : "");
 
-function timeLayout({ time }, more) {
-  const steps = { type: "category", nticks: 6, tickangle: 0, range: [-0.5, time.labels.length - 0.5] };
-  const span = time.labels.length > 1 ? { range: [time.labels[0], time.labels.at(-1)] } : {};
-  if (!time.calendar) steps.labelalias = Object.fromEntries(time.labels.map((text) => [text, text.replace(" ", "<br>")]));
-  const xaxis = axis(time.calendar ? { type: "date", ...span } : { ...steps, categoryarray: time.labels });
-  return { xaxis, hovermode: "x unified", ...more };
+/** One step a point, so that nights and weekends take no room. A few days get a tick each. */
+function stepAxis(labels) {
+  const day = (text) => text.split(" ")[0];
+  const starts = labels.filter((text, place) => !place || day(text) !== day(labels[place - 1]));
+  const shown = starts.filter((_, place) => place % Math.ceil(starts.length / 6) === 0);
+  return {
+    type: "category", categoryarray: labels, range: [-0.5, labels.length - 0.5], nticks: 5, tickangle: 0,
+    labelalias: Object.fromEntries(labels.map((text) => [text, text.replace(" ", "<br>")])),
+    ...(starts.length > 2 && { tickmode: "array", tickvals: shown, ticktext: shown.map(day) }),
+  };
+}
+
+function timeLayout({ time: { labels, calendar } }, more) {
+  const dates = { type: "date", ...(labels.length > 1 && { range: [labels[0], labels.at(-1)] }) };
+  return { xaxis: axis(calendar ? dates : stepAxis(labels)), hovermode: "x unified", ...more };
 }
 
 /** A series over time, whose line breaks where the data has a long hole. */
@@ -89,7 +98,7 @@ function mapChart(data) {
   // Plotly tells categories apart by their text, and two long names can be shortened alike.
   const keys = assets.map((asset) => `${label(data.assets[asset], 200)}<span id="${asset}"></span>`);
   const labelalias = Object.fromEntries(keys.map((key, place) => [key, label(data.assets[assets[place]], 26)]));
-  const side = { type: "category", labelalias, showgrid: false, ticks: "", tickfont: { size: size > 20 ? 9 : 11 } };
+  const side = { type: "category", labelalias, showgrid: false, ticks: "", ticklabelstandoff: 4, tickfont: { size: size > 20 ? 9 : 11 } };
   const trace = {
     type: "heatmap", x: keys, y: keys, z, zmin: -1, zmax: 1, colorscale: DIVERGING,
     xgap: size > 30 ? 0 : 1, ygap: size > 30 ? 0 : 1,
@@ -183,7 +192,7 @@ function modelsChart(data) {
       ...line(PALETTE[place % PALETTE.length], 1.8), visible: offScale[place] ? "legendonly" : true,
     }),
   );
-  return { caption, traces, layout: timeLayout(data, { yaxis: axis({ hoverformat: ",.1f" }), showlegend: true }) };
+  return { caption, traces, layout: timeLayout(data, { yaxis: axis({ tickformat: ",.6~g", hoverformat: ",.1f" }), showlegend: true }) };
 }
 
 function weightChart(data) {
@@ -198,7 +207,7 @@ function weightChart(data) {
     yaxis: axis({ domain: [0.54, 1], tickformat: ".0%", hoverformat: ".1%", range: [0, 1.02] }),
     yaxis2: axis({ domain: [0, 0.44], hoverformat: ".2f", rangemode: "tozero" }),
   });
-  Object.assign(layout.xaxis, { anchor: "y2", nticks: data.time.calendar ? 0 : 4 });
+  layout.xaxis.anchor = "y2";
   const caption = data.stateWeight
     ? "The share of each forecast that comes from similar states in the past, not from recent returns."
     : "Saved forecasts do not say what their state weight was.";

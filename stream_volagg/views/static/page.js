@@ -53,7 +53,7 @@ function drawCharts() {
   const backtest = fillSelect("#backtest select", data.backtests.map(({ name }) => name));
   const state = fillSelect("#state select", data.states.map(({ name }) => name));
   const zoomed = (chart) => {
-    if (chart.layout && view.zoom) chart.layout.xaxis.range = [...view.zoom];
+    if (chart.layout && view.zoom) Object.assign(chart.layout.xaxis, { range: [...view.zoom], tickmode: "auto" });
     if (chart.layout) chart.layout.xaxis.uirevision = String(chart.layout.xaxis.range);
     return chart;
   };
@@ -82,7 +82,7 @@ function chooseAsset(column) {
 }
 
 function drawAssets() {
-  const { assets, assetRows, units } = view.data;
+  const { assets, assetRows, units, width } = view.data;
   const { key, sign } = view.sort;
   const volatility = (value) => (value * units.scale).toPrecision(3) + units.suffix;
   const ratio = (value) => value.toFixed(2);
@@ -93,8 +93,8 @@ function drawAssets() {
     ["relative", "Next ÷ average", ratio],
     ["bias", "Realised ÷ forecast", ratio],
     ["periods", "Forecasts", (count) => count.toLocaleString("en")],
-    ["first", "From", String],
-    ["last", "To", String],
+    ["first", width > 1 ? "From about" : "From", String],
+    ["last", width > 1 ? "To about" : "To", String],
   ];
   const wanted = find("#assets input").value.toLowerCase();
   const rows = assetRows

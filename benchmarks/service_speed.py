@@ -62,7 +62,8 @@ def bare_relay(report):
         {"ingest": ingest.last_endpoint.decode(), "publish": publish.last_endpoint.decode()}
     )
     ingest.rcvtimeo = publish.rcvtimeo = 1000 * rig.PATIENCE
-    publish.recv()
+    while not publish.recv().startswith(b"\x01heartbeat"):
+        pass
     publish.send_multipart([b"heartbeat/default/", b"{}"])
     matrix = bytes(8 * len(ASSETS) ** 2)
     while True:

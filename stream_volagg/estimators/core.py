@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numba import typeof
 
-from ..models import Model
+from ..models import Adaptive, Model
 from . import storage
+from .adaptive import AdaptiveState
 from .arrays import IntVector, Matrix
 from .memory import available_memory
 from .paper import PaperState
@@ -32,7 +33,7 @@ class Core:
         room = available_memory()
         try:
             self.universe = Universe(size, factors, max_silence, memory)
-            self.estimator: Any = PaperState(model, self.universe, self.first_size)
+            self.estimator: Any = self._estimator()
             needed = sum(storage.size_in_bytes(struct) for struct in self._structs().values())
         except (MemoryError, OverflowError, ValueError):
             needed = None
@@ -108,6 +109,11 @@ class Core:
         )
         self.relearn(returns, factors)
         self.universe.factors[:] = saved["universe.factors"]
+
+    def _estimator(self) -> Struct:
+        if isinstance(self.model, Adaptive):
+            return AdaptiveState(self.model, self.universe)
+        return PaperState(self.model, self.universe, self.first_size)
 
     def _structs(self) -> dict[str, Struct]:
         return {"universe": self.universe, "estimator": self.estimator}

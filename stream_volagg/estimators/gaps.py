@@ -58,7 +58,7 @@ class Gaps(Struct):
         used = max(1, np.count_nonzero(~np.isnan(scales)))
         shrinkage = (used / (used + periods)) ** 2
         # Twice what is just enough, so that the inverse is usable too.
-        while not factorise(shrinkage / 2):
+        while shrinkage < 1 and not factorise(shrinkage / 2):
             shrinkage *= 2
         factorise(min(shrinkage, 1.0))
         whitener(self.white, self.block, size)
@@ -107,11 +107,7 @@ def condition(gaps: Gaps, period: Matrix, scales: Vector) -> None:
         pull[i] = 0.0
         for asset in range(size):
             pull[i] -= entry(precision, absent[i], asset, size) * standard[asset]
-        for j in range(i, count):
-            block[i, j] = entry(precision, absent[i], absent[j], size)
-    cholesky(block, count)
-    whitener(gaps.white, block, count)
-    product(block, gaps.white, gaps.white, count, count)
+    residual_covariance(gaps, count)
     _common_factor(standard, block, count)
     for i in range(count):
         expected, scale = 0.0, scales[absent[i]]
@@ -120,6 +116,18 @@ def condition(gaps: Gaps, period: Matrix, scales: Vector) -> None:
         mean[absent[i]] = scale * min(max(expected, -_CAP), _CAP)
         period[COMMON, absent[i]] = scale * standard[i]
         period[OWN, absent[i]] = scale * scale * max(block[i, i] - standard[i] * standard[i], 0.0)
+
+
+@inner
+def residual_covariance(gaps: Gaps, count: int) -> None:
+    """Put into `block` the C of the first `count` assets in `absent`."""
+    block, absent = gaps.block, gaps.absent
+    for i in range(count):
+        for j in range(i, count):
+            block[i, j] = entry(gaps.precision, absent[i], absent[j], len(absent))
+    cholesky(block, count)
+    whitener(gaps.white, block, count)
+    product(block, gaps.white, gaps.white, count, count)
 
 
 @inner

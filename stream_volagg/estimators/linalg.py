@@ -6,10 +6,10 @@ threads, so that a replay could differ from the service that it audits.
 
 import math
 
-from .arrays import LANES, Matrix
+from .arrays import LANES, Matrix, Vector
 from .jit import inner, kernel
 from .packed import clear
-from .simd import add_tile, fma, load, splat, store, times
+from .simd import add_tile, fma, load, load_first, splat, store, store_first, times, total
 
 
 @kernel
@@ -77,3 +77,45 @@ def product(out: Matrix, left: Matrix, right: Matrix, size: int, depth: int) -> 
             clear(out[row])
         for column in range(0, size, LANES):
             add_tile(out, top * width + column, 1.0, left, top, right, column, depth)
+
+
+@inner
+def apply(out: Matrix, matrix: Matrix, columns: Matrix, size: int) -> None:
+    """out = A'X, for an X of eight columns."""
+    for row in range(len(out)):
+        store(out, row * LANES, splat(0.0))
+    for top in range(0, size, LANES):
+        add_tile(out, top * LANES, 1.0, matrix, top, columns, 0, size)
+
+
+@inner
+def solve_lower(columns: Matrix, factor: Matrix, size: int) -> None:
+    """X = U'⁻¹X, for an X of eight columns."""
+    for top in range(0, size, LANES):
+        add_tile(columns, top * LANES, -1.0, factor, top, columns, 0, top)
+        for row in range(top, top + LANES):
+            _substitute(factor, columns, row, 0, LANES, 1.0 / factor[row, row])
+
+
+@inner
+def whiten(vector: Vector, factor: Matrix) -> None:
+    """x = U'⁻¹x."""
+    size, width = len(vector), factor.shape[1]
+    for i in range(size):
+        vector[i] /= factor[i, i]
+        known = splat(-vector[i])
+        for j in range(i + 1, size, LANES):
+            row = load_first(factor, i * width + j, size - j)
+            store_first(vector, j, size - j, fma(known, row, load_first(vector, j, size - j)))
+
+
+@inner
+def solve_upper(vector: Vector, factor: Matrix) -> None:
+    """x = U⁻¹x."""
+    size, width = len(vector), factor.shape[1]
+    for i in range(size - 1, -1, -1):
+        sums = splat(0.0)
+        for j in range(i + 1, size, LANES):
+            row = load_first(factor, i * width + j, size - j)
+            sums = fma(row, load_first(vector, j, size - j), sums)
+        vector[i] = (vector[i] - total(sums)) / factor[i, i]

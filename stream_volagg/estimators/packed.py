@@ -1,7 +1,7 @@
 """Kernels on packed symmetric matrices, and on other vectors padded to whole lanes."""
 
 from .arrays import LANES, Matrix, Vector
-from .jit import inner, kernel
+from .jit import inner
 from .simd import fma, load, load_first, splat, store, store_first, times, total
 
 
@@ -39,9 +39,16 @@ def mix(out: Vector, keep: float, factor: float, vector: Vector) -> None:
 
 
 @inner
+def multiply(out: Vector, left: Vector, right: Vector) -> None:
+    """out = x × y, entry by entry."""
+    for i in range(0, len(out), LANES):
+        store(out, i, times(load(left, i), load(right, i)))
+
+
+@inner
 def dot(left: Vector, right: Vector) -> float:
     """x'y, in two interleaved sums that the processor can overlap."""
-    even, odd, size = splat(0.0), splat(0.0), len(left)
+    even, odd, size = splat(0.0), splat(0.0), left.size
     for i in range(0, size - LANES, 2 * LANES):
         even = fma(load(left, i), load(right, i), even)
         odd = fma(load(left, i + LANES), load(right, i + LANES), odd)
@@ -97,6 +104,21 @@ def rescale(out: Vector, packed: Vector, scales: Vector) -> None:
 
 
 @inner
+def times_vector(out: Vector, packed: Vector, vector: Vector) -> None:
+    """out = Ax."""
+    size, at = len(vector), 0
+    clear(out)
+    for i in range(size):
+        factor, sums = splat(vector[i]), splat(0.0)
+        for j in range(i + 1, size, LANES):
+            row = load_first(packed, at + j, size - j)
+            sums = fma(row, load_first(vector, j, size - j), sums)
+            store_first(out, j, size - j, fma(row, factor, load_first(out, j, size - j)))
+        out[i] += total(sums) + packed[at + i] * vector[i]
+        at += size - i - 1
+
+
+@inner
 def isolate(packed: Vector, asset: int, variance: float, size: int) -> None:
     """Give an asset this variance and no covariance with any other."""
     for i in range(asset):
@@ -118,7 +140,7 @@ def unpack_upper(out: Matrix, packed: Vector, size: int) -> None:
         at += size - i - 1
 
 
-@kernel
+@inner
 def unpack(out: Matrix, packed: Vector, size: int) -> None:
     """Write both triangles of `out`."""
     unpack_upper(out, packed, size)

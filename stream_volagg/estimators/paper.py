@@ -176,7 +176,8 @@ class PaperState(Struct):
             combine(packed, 0.0, packed, 1.0, domain.bins)
             regression = expand(packed, assets, size)
         return Components(
-            time_domain=expand(time.sums[time.chosen], assets, size) / time.masses[time.chosen],
+            time_domain=expand(time.sums[time.chosen], assets, size)
+            / time.masses.item(time.chosen),
             state_domain=regression,
             state_weight=self.state_weight,
             factor=float(factor),

@@ -137,7 +137,7 @@ def add_tile(typing: Any, out: Any, at: Any, sign: Any, left: Any, i: Any, right
              depth: Any) -> Any:  # fmt: skip
     """Add `sign` × L'R to the 8 × 8 tile of `out` at offset `at`, holding the sums in registers.
 
-    L and R are `depth` × 8, at the offsets `i` and `j`. The three arrays have rows of one length.
+    L and R are `depth` × 8, at the offsets `i` and `j`.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -145,9 +145,9 @@ def add_tile(typing: Any, out: Any, at: Any, sign: Any, left: Any, i: Any, right
             context.make_array(signature.args[k])(context, builder, arguments[k]) for k in (0, 3, 5)
         )
         _, at, sign, _, i, _, j, depth = arguments
-        width = builder.extract_value(out.shape, 1)
 
         def place(array: Any, offset: Any, row: Any) -> Any:
+            width = builder.extract_value(array.shape, 1)
             return builder.gep(array.data, [builder.add(offset, builder.mul(row, width))])
 
         def add(left: Any, right: Any, pointer: Any) -> None:
@@ -163,7 +163,7 @@ def add_tile(typing: Any, out: Any, at: Any, sign: Any, left: Any, i: Any, right
             for k in range(LANES):
                 add(builder.load(builder.gep(factors, [_LANE(k)])), lanes, sums[k])
         for k in range(LANES):
-            add(sign, builder.load(sums[k]), place(out, at, width.type(k)))
+            add(sign, builder.load(sums[k]), place(out, at, depth.type(k)))
 
     offset = types.int64
     return types.none(out, offset, types.float64, left, offset, right, offset, offset), generate

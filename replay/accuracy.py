@@ -131,7 +131,7 @@ def defeats(panels: list[Panel]) -> str:
             if score == "loglik" and panel.margin(peer) < 0:
                 lost.append(f"{panel.name} to `{peer}` by {-panel.margin(peer):.3f}")
             elif score != "loglik" and excess > 0:
-                lost.append(f"{panel.name} to `{peer}` by {excess:.1%}")
+                lost.append(f"{panel.name} to `{peer}` by {excess:.2%}")
         lines.append(f"- {title}: {'; '.join(lost) or 'on no panel'}.")
     return "\n".join(lines)
 
@@ -216,6 +216,7 @@ def draw_peers(panels: list[Panel]) -> None:
         left.scatter(behind, names, label=peer, **style)
         right.scatter(100 * (relative(panels, "minvar", peer) - 1), names, **style)
     left.set_xscale("symlog", linthresh=0.01)
+    left.autoscale()
     left.xaxis.set_major_formatter("{x:g}")
     left.set_xlabel("Log-likelihood below Adaptive's, per asset and period")
     right.set_xlabel("Minimum-variance volatility above Adaptive's, %")

@@ -18,8 +18,9 @@ class SimulatedPath:
     """One history of yields.
 
     `periods` has their changes, with the shortest yield as the factor. `truth[t]` is the covariance
-    of the changes in row `t + 1` given the state at the end of row `t`: what a perfect forecaster
-    would say. `state` and `yields` have one row more, as they begin before the first change.
+    of the changes in row `t + 1` given the state at the end of row `t`, and nothing else: earlier
+    observation errors are unknown to it. `state` and `yields` have one row more, as they begin
+    before the first change.
     """
 
     periods: Periods

@@ -77,7 +77,8 @@ def test_a_negative_oil_price_is_named(market_data):
 def test_one_minute_returns_equal_pandas(market_data, name):
     path = market_data / f"ticks/{name}.csv.gz"
     periods = read_periods(path, Settings(input="ticks", every="1min", filter=False))
-    ticks = pl.read_csv(path, try_parse_dates=True).to_pandas()
+    time = pl.col("time").str.to_datetime("%Y-%m-%dT%H:%M:%S%.f%#z")
+    ticks = pl.read_csv(path).with_columns(time).to_pandas()
     if "bid" in ticks:
         ticks["price"] = (ticks["bid"] + ticks["ask"]) / 2
     expected = pandas_returns(ticks, by_day=name == "equity_trades")

@@ -30,6 +30,13 @@ def decayed_sums(values: Floats, decay: float | Floats, carried: Floats) -> Floa
     return sums
 
 
+def _copies(matrices: Floats) -> np.ndarray:
+    """Assets that are a multiple of an earlier one, and would make every baseline singular."""
+    scale = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))
+    alike = np.abs(matrices) > (1 - 1e-9) * scale[:, :, None] * scale[:, None]
+    return np.asarray(np.tril(alike, -1).any(axis=2))
+
+
 class Baselines:
     """Scores a model and the baselines on the same periods and assets."""
 
@@ -46,6 +53,7 @@ class Baselines:
         matrices = np.concatenate([ahead[:, None], own], axis=1)
         variances = np.diagonal(matrices, axis1=2, axis2=3)
         scored = ~np.isnan(returns) & (seen >= WARM_UP) & (variances > 0).all(axis=1)
+        scored &= ~_copies(own[:, -1])
         scores = np.full((2, *matrices.shape[:2]), np.nan)
         for pattern in np.unique(np.packbits(scored[scored.any(axis=1)], axis=1), axis=0):
             held = np.unpackbits(pattern, count=len(self.assets)).astype(bool)

@@ -14,7 +14,7 @@ from stream_volagg.views.states import profile
 
 Data = dict[str, Any]
 
-# Beyond these widths of a bucket, its extremes and its exceedances say little: draw averages.
+# Beyond these widths of a bucket, its extremes and its exceedances say little: draw totals.
 WIDEST_FOR_RETURNS = 8
 WIDEST_FOR_EXCEEDANCES = 32
 MOST_UNSORTED = 20
@@ -73,10 +73,11 @@ def _time_axis(time: Times) -> Data:
     steps = np.diff(time)
     long = steps > 6 * np.median(steps) if len(steps) else np.zeros(0, bool)
     calendar = steps[long].sum() <= 0.25 * steps.sum() and steps.min(initial=DAY) >= SECOND
+    holes = long & (steps > 0.02 * steps.sum())
     return {
         "labels": spell_times(time),
         "calendar": bool(calendar),
-        "breaks": (np.flatnonzero(long) + 1).tolist() if calendar else [],
+        "breaks": (np.flatnonzero(holes) + 1).tolist() if calendar else [],
     }
 
 
@@ -125,6 +126,8 @@ def _states(recorder: Recorder) -> list[Data]:
     for name, sample in recorder.samples.items():
         if bands := profile(sample.rows):
             dots = sample.rows[:: -(-len(sample.rows) // _MOST_DOTS)]
+            # A few wild periods would squash the rest.
+            dots = dots[dots[:, 1] <= np.quantile(dots[:, 1], 0.99)]
             states.append(
                 {
                     "name": name or "recent return",
@@ -139,8 +142,12 @@ def _states(recorder: Recorder) -> list[Data]:
 
 def _backtests(recorder: Recorder) -> list[Data]:
     timeline = recorder.timeline
-    parts: dict[str, Floats] = {"rate": timeline["exceeded"].mean}
-    if timeline.width <= WIDEST_FOR_EXCEEDANCES:
+    if timeline.width > WIDEST_FOR_EXCEEDANCES:
+        exceeded, level = timeline["exceeded"], recorder.judge.level
+        expected = (1 - level) * np.cumsum(exceeded.size, axis=0)
+        surplus = np.cumsum(exceeded.total, axis=0) - expected
+        parts = {"surplus": surplus, "chance": 1.96 * np.sqrt(level * expected)}
+    else:
         parts = {
             "worst": timeline["portfolio"].low,
             "limit": timeline["value_at_risk"].mean,
@@ -154,10 +161,9 @@ def _backtests(recorder: Recorder) -> list[Data]:
 
 def _models(recorder: Recorder) -> Data:
     names: Sequence[str] = recorder.judge.models
-    loglik = recorder.timeline["loglik"]
-    lead = np.cumsum(loglik.total[:, :1] - loglik.total, axis=0)
-    lead[np.cumsum(loglik.size[:, 0]) == 0] = np.nan
-    rivals = range(1, len(names)) if loglik.size.any() else ()
+    gains = recorder.timeline["lead"]
+    lead = np.where(np.cumsum(gains.size, axis=0) > 0, np.cumsum(gains.total, axis=0), np.nan)
+    rivals = range(1, len(names)) if gains.size.any() else ()
     return {
         "reference": names[0],
         "rivals": [{"name": names[column], "lead": pack(lead[:, column])} for column in rivals],

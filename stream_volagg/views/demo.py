@@ -21,6 +21,7 @@ def write_demo(updates: Sequence[Update], path: Path | None) -> Path:
     report = Report(settings, len(updates[-1].assets), "ten S&P 500 stocks", judge)
     report.units = Units(1.0, "%")
     report.facts.append(("Data", "daily returns in percent, from river's SP500Stocks data set"))
+    report.repaired = sum(update.repaired for update in updates)
     for rows in as_rows(updates, ()):
         report.add_rows(*rows)
     if path is None:

@@ -66,8 +66,10 @@ class EvaluationJudge:
 
     def __init__(self, result: Evaluation) -> None:
         self.models = tuple(dict.fromkeys([result.reference, *result.series]))
-        self.backtests = tuple(f"basket, by {name}" for name in self.models)
-        self._series = [result.series[name] for name in self.models]
+        self._series = result.series
+        # A model's components have no value at risk.
+        self._tested = tuple(name for name in self.models if "value_at_risk" in self._series[name])
+        self.backtests = tuple(f"basket, by {name}" for name in self._tested)
         self._time = result.time.view(np.int64)
 
     def next_limits(self, basket_volatility: float, figures: Mapping[str, float]) -> list[float]:
@@ -76,12 +78,14 @@ class EvaluationJudge:
     def judge(self, outcome: Outcome, figures: Mapping[str, Floats]) -> Verdicts:
         rows = np.minimum(self._time.searchsorted(outcome.periods.time), len(self._time) - 1)
         scored = (self._time[rows] == outcome.periods.time)[:, None]
-        verdicts = Verdicts(
-            *(
-                np.where(scored, np.column_stack([own[key][rows] for own in self._series]), np.nan)
-                for key in Verdicts._fields
-            )
+
+        def columns(key: str, models: tuple[str, ...]) -> Floats:
+            values = np.column_stack([self._series[name][key][rows] for name in models])
+            return np.where(scored, values, np.nan)
+
+        return Verdicts(
+            columns("loglik", self.models),
+            columns("minvar_return", self.models),
+            columns("portfolio_return", self._tested),
+            columns("value_at_risk", self._tested),
         )
-        # A component with no inverse has no likelihood, and sums over other periods do not compare.
-        verdicts.loglik[~np.isfinite(verdicts.loglik).all(axis=1)] = np.nan
-        return verdicts

@@ -210,6 +210,7 @@ def _verdict_groups(verdicts: Verdicts) -> dict[str, Floats]:
     tested, exceeded = ~np.isnan(returns + limit), -returns > limit
     return {
         "loglik": verdicts.loglik,
+        "lead": verdicts.loglik[:, :1] - verdicts.loglik,
         "minvar": verdicts.minvar_return**2,
         "portfolio": np.where(tested, returns, np.nan),
         "value_at_risk": limit,

@@ -24,7 +24,7 @@ from stream_volagg.views.charts import Data, charts
 from stream_volagg.views.heading import Facts, count, data_facts, heading, some
 from stream_volagg.views.judges import EvaluationJudge, RunJudge
 from stream_volagg.views.recorder import Judge, Recorder, capacity_for
-from stream_volagg.views.tables import BIAS, Units, number, table, tables
+from stream_volagg.views.tables import BIAS, Units, bias_tile, number, table, tables
 
 MOST_BUCKETS = 2000
 
@@ -33,11 +33,12 @@ class Report:
     """Gathers a run, and writes its page. `source` names the data, in the title."""
 
     def __init__(self, settings: Settings, assets: int, source: str, judge: Judge) -> None:
-        self._settings, self._source = settings, source
+        self._settings, self._assets, self._source = settings, assets, source
         self.units = Units.of(settings.input)
         self.alarm_level = alarms.LEVEL
         self.recorder = Recorder(judge, capacity_for(assets, MOST_BUCKETS))
         self.facts: Facts = [("Model", str(settings.model))]
+        self.repaired = 0
         self._first: int | None = None
         self._factors: Iterable[str] = ()
 
@@ -51,6 +52,7 @@ class Report:
 
     def add(self, block: Block) -> None:
         forecasts = block.forecasts
+        self.repaired += int(forecasts.repaired[forecasts.ready].sum())
         figures = {"state_weight": forecasts.state_weight, **forecasts.columns}
         self.add_rows(block.periods, forecasts.covariance, figures)
 
@@ -62,10 +64,12 @@ class Report:
 
     def data(self, notes: Iterable[str] = ()) -> Data:
         recorder, timeline = self.recorder, self.recorder.timeline
-        summary = [count(len(recorder.assets), "asset"), count(timeline.periods, "period")]
+        summary = [count(self._assets, "asset"), count(timeline.periods, "period")]
         if self._first is not None:
             summary.append(f"{format_time(self._first)} to {format_time(timeline.time[-1])}")
         summary.append(f"model: {recorder.judge.models[0]}")
+        if self.repaired:
+            summary.append(f"{count(self.repaired, 'forecast')} repaired to be positive definite")
         facts = [
             *self.facts,
             *data_facts(self._settings, self._factors),
@@ -131,12 +135,14 @@ def write_evaluation(
         ("Reference", f"{result.reference}: {shown}"),
         ("Scored", f"{count(len(result.time), 'period')}, after a warm-up of {result.warm_up:,}"),
     ]
+    scores = result.scores[result.reference]
+    report.repaired = scores.repaired
     _run_again(report, periods, reference, settings.max_silence)
     data = report.data([*notes, *result.notes])
     data["results"]["modelTable"] = _score_table(result, report.units)
     for figure in data["results"]["headlines"]:
         if figure["label"] == BIAS:  # as in the table, without the warm-up
-            figure["value"] = number(result.scores[result.reference].bias, ".2f")
+            figure |= bias_tile(scores.bias, len(result.time))
     write_page(path, data)
 
 

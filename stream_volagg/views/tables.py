@@ -107,7 +107,7 @@ def _risk_tiles(recorder: Recorder, units: Units) -> Iterator[Data]:
     for limit in _next_limits(recorder)[:1]:
         name, unknown = recorder.judge.backtests[0], bool(np.isnan(limit))
         note = f"{name}: a holding has no forecast" if unknown else name
-        yield tile(f"{label}, next period", units.spell(limit), note, "bad" * unknown)
+        yield tile(f"Next {label}", units.spell(limit), note, "bad" * unknown)
     periods, count, expected, tone = _backtest(recorder, 0)
     if periods:
         note = f"count {count:,}; expected {expected}"
@@ -116,15 +116,21 @@ def _risk_tiles(recorder: Recorder, units: Units) -> Iterator[Data]:
         yield tile(f"{label} exceeded", "–", "no period tested yet")
 
 
+def bias_tile(bias: float, periods: int) -> Data:
+    """Marked if it is a quarter off, over enough periods for that not to be chance."""
+    tone = "" if periods < 100 else "bad" if bias > 1.25 else "warn" if bias < 0.8 else ""
+    return tile(BIAS, number(bias, ".2f"), "basket volatility; 1 is right", tone)
+
+
 def headlines(recorder: Recorder, units: Units) -> list[Data]:
     timeline = recorder.timeline
     basket, correlation = _basket_now(recorder.latest)
     usual = units.spell(timeline["volatility"].overall_mean[0])
-    bias = timeline["surprise"].overall_mean[0] ** 0.5
+    surprise = timeline["surprise"]
     tiles = [
-        tile("Basket volatility, next period", units.spell(basket), f"{usual} on average"),
+        tile("Next basket volatility", units.spell(basket), f"{usual} on average"),
         *_risk_tiles(recorder, units),
-        tile(BIAS, number(bias, ".2f"), "basket volatility; 1 is right"),
+        bias_tile(surprise.overall_mean[0] ** 0.5, int(surprise.size[:, 0].sum())),
         tile(
             "Mean correlation",
             number(correlation, ".2f"),

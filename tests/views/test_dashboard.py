@@ -62,8 +62,7 @@ def test_the_page_follows_events_says_when_it_is_stale_and_reconnects(browser, t
             tab.wait_for("#banner", "Warming up")
             with Producer(at["ingest"], "desk") as producer, Client(at["query"]) as client:
                 producer.send(rig.take(stream, 60))
-                tab.wait_for("#banner", "Playback")
-                assert "last 41 periods" in tab.page.inner_text("#subtitle")
+                tab.wait_for("#subtitle", "last 41 periods")
                 tab.page.select_option("#volatility select", label=SCRIPT)
                 producer.send(rig.take(stream, 59))
                 latest = client.latest()

@@ -90,6 +90,13 @@ def test_a_run_without_alarms_gets_those_that_the_engine_would_raise(run, with_f
     assert recorder.alarm == wanted[-1]
 
 
+def test_a_portfolio_with_a_silent_holding_is_given_no_figure(run):
+    book = {"book": {"S000": 1.0, "S002": 1.0}}
+    recorder = record(run[0], forecast(run[0], portfolios=book), 400, book, capacity=4)
+    figure = tables(recorder, Units())["headlines"][1]
+    assert (figure["value"], figure["note"]) == ("–", "book: a holding has no forecast")
+
+
 def test_baselines_are_the_textbook_estimators():
     periods = market(130, names(3))
     returns, ahead = periods.returns, np.tile(1e-4 * np.eye(3), (130, 1, 1))
@@ -105,6 +112,17 @@ def test_baselines_are_the_textbook_estimators():
             matrices.append((past.T * weights) @ past / weights.sum())
         wanted = [stats.multivariate_normal(cov=m).logpdf(returns[row, :size]) for m in matrices]
         np.testing.assert_allclose(loglik[row], wanted)
+
+
+def test_a_constant_or_copied_asset_is_left_out_of_the_comparison():
+    returns = market(130, names(2)).returns
+    padded = np.column_stack([returns, -3 * returns[:, 0], np.zeros(130)])
+    plain, spoilt = (
+        baselines.Baselines(names(size)).score(own, np.tile(1e-4 * np.eye(size), (130, 1, 1)))[0]
+        for own, size in ((returns, 2), (padded, 4))
+    )
+    assert np.isfinite(plain[100:]).all()
+    np.testing.assert_allclose(spoilt, plain)
 
 
 def test_a_return_over_a_gap_is_not_held_against_one_period(run):

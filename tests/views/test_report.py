@@ -146,7 +146,10 @@ def test_an_evaluations_page_agrees_with_its_scores(tab, odd, capsys, tmp_path):
     assert tab.texts("#models td:nth-child(2)") == logliks
 
     # Saved forecasts as the reference give the very charts of the replay that saved them.
-    ours = data_of(run("evaluate", copy, *flags, "--reference", "<b>saved"))["results"]
+    flags = ["--factor", FACTOR, "--models", "paper", "--components"]
+    flags += ["--forecasts", saved, "--reference", "<b>saved"]
+    ours = data_of(run("evaluate", copy, *flags))["results"]
+    assert (len(ours["backtests"]), len(ours["models"]["rivals"])) == (2, 3)
     theirs = data_of(odd[3])["results"]
     assert (ours["series"], ours["map"]) == (theirs["series"], theirs["map"])
 
@@ -161,7 +164,9 @@ def test_a_long_intraday_run_is_drawn_as_averages(tab, tmp_path, monkeypatch):
     assert "Each point covers 64 periods" in tab.page.inner_text("#volatility > p")
     realised = np.sqrt(np.mean(periods.returns[64:128].mean(axis=1) ** 2))
     assert tab.traces("volatility")["Realised volatility"]["y"][1] == pytest.approx(realised)
-    assert "Share exceeded" in tab.traces("backtest")
+    tested, count = (int(text.replace(",", "")) for text in tab.texts("#backtest td")[2:4])
+    surplus = tab.traces("backtest")["Exceedances so far, less those expected"]["y"][-1]
+    assert surplus == pytest.approx(count - tested / 100, abs=1e-4)
     assert tab.texts("#volatility .xtick") == [f"2015-01-0{day}" for day in range(1, 5)]
 
 

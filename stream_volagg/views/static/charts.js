@@ -8,6 +8,8 @@ const AMBER = "#e09100";
 const TEAL = "#11867a";
 const PALETTE = [BLUE, TEAL, AMBER, "#8452b5", RED, GREY, "#58a6d6", "#8a6240"];
 const DIVERGING = [[0, "#a5321f"], [0.25, "#eba07f"], [0.5, "#fafafa"], [0.75, "#7fb2da"], [1, "#123f78"]];
+// Pale enough for dark figures throughout.
+const PALE_DIVERGING = [[0, "#e2785a"], [0.5, "#fafafa"], [1, "#549ad6"]];
 const MOST_NUMBERED = 12;
 
 const axis = (more) => ({
@@ -27,15 +29,23 @@ function stepAxis(labels) {
   const starts = labels.filter((text, place) => !place || day(text) !== day(labels[place - 1]));
   const shown = starts.filter((_, place) => place % Math.ceil(starts.length / 6) === 0);
   return {
-    type: "category", categoryarray: labels, range: [-0.5, labels.length - 0.5], nticks: 5, tickangle: 0,
+    type: "category", categoryarray: labels, range: [-0.5, 1.01 * labels.length - 0.5], nticks: 5, tickangle: 0,
     labelalias: Object.fromEntries(labels.map((text) => [text, text.replace(" ", "<br>")])),
     ...(starts.length > 2 && { tickmode: "array", tickvals: shown, ticktext: shown.map(day) }),
   };
 }
 
+/** With some room on the right, so that the newest point is not cut in half. */
+function dateAxis(labels) {
+  if (labels.length < 2) return { type: "date" };
+  const moment = (text) => Date.parse(text.includes(" ") ? `${text.replace(" ", "T")}Z` : text);
+  const [first, last] = [moment(labels[0]), moment(labels.at(-1))];
+  const end = new Date(last + (last - first) / 100).toISOString().slice(0, -1).replace("T", " ");
+  return { type: "date", range: [labels[0], end] };
+}
+
 function timeLayout({ time: { labels, calendar } }, more) {
-  const dates = { type: "date", ...(labels.length > 1 && { range: [labels[0], labels.at(-1)] }) };
-  return { xaxis: axis(calendar ? dates : stepAxis(labels)), hovermode: "x unified", ...more };
+  return { xaxis: axis(calendar ? dateAxis(labels) : stepAxis(labels)), hovermode: "x unified", ...more };
 }
 
 /** A series over time, whose line breaks where the data has a long hole. */
@@ -100,9 +110,9 @@ function mapChart(data) {
   const labelalias = Object.fromEntries(keys.map((key, place) => [key, label(data.assets[assets[place]], 26)]));
   const side = { type: "category", labelalias, showgrid: false, ticks: "", ticklabelstandoff: 4, tickfont: { size: size > 20 ? 9 : 11 } };
   const trace = {
-    type: "heatmap", x: keys, y: keys, z, zmin: -1, zmax: 1, colorscale: DIVERGING,
+    type: "heatmap", x: keys, y: keys, z, zmin: -1, zmax: 1, colorscale: size > MOST_NUMBERED ? DIVERGING : PALE_DIVERGING,
     xgap: size > 30 ? 0 : 1, ygap: size > 30 ? 0 : 1,
-    texttemplate: size > MOST_NUMBERED ? "" : "%{z:.2f}", textfont: { size: size > 7 ? 10 : 12 },
+    texttemplate: size > MOST_NUMBERED ? "" : "%{z:.2f}", textfont: { size: size > 7 ? 10 : 12, color: "#0d1826" },
     hovertemplate: "%{y}<br>%{x}<br>%{z:.2f}<extra></extra>",
     colorbar: { thickness: 10, outlinewidth: 0, tickvals: [-1, -0.5, 0, 0.5, 1] },
   };
@@ -118,11 +128,11 @@ function mapChart(data) {
 
 function exceedanceTraces(data, backtest) {
   const values = (part) => unpack(backtest[part], data.units.scale);
-  if (backtest.rate) {
-    const rate = unpack(backtest.rate);
+  if (backtest.surplus) {
+    const chance = unpack(backtest.chance);
     return [
-      overTime(data, "Share exceeded", rate, dots(GREY, 4, 0.7)),
-      overTime(data, "Expected", rate.map((value) => (value === null ? null : 1 - data.level)), line(BLUE)),
+      { ...area(data, negated(chance), chance, PALE_BLUE), name: "Range of chance, 95%", showlegend: true },
+      overTime(data, "Exceedances so far, less those expected", unpack(backtest.surplus), line(RED)),
     ];
   }
   return [
@@ -137,13 +147,13 @@ function backtestChart(data, choice) {
   const traces = exceedanceTraces(data, backtest);
   const level = `${+(100 * data.level).toFixed(4)}%`;
   let caption = `Losses beyond the ${level} value at risk: ${backtest.name}.${perPoint(data)}`;
-  caption += data.alarm ? " An alarm says that recent volatility disagrees with that of similar states." : " The stationarity test was off.";
-  const yaxis = backtest.rate ? axis({ tickformat: ".1~%", hoverformat: ".2%", rangemode: "tozero" }) : inUnits(data);
+  caption += data.alarm ? " An alarm says that recent volatility disagrees with that of similar states." : " No stationarity test has been made.";
+  const yaxis = backtest.surplus ? axis({ hoverformat: "+,.1f" }) : inUnits(data);
   const layout = timeLayout(data, { yaxis });
   if (!hasValues(traces[1].y) && !data.alarm) return { caption, empty: "No period has had a value at risk yet." };
   if (data.alarm) {
     const share = unpack(data.alarm).map((value) => value || null);
-    const marker = { symbol: "line-ns", size: 12, line: { color: AMBER, width: 2 }, opacity: share.map((value) => 0.25 + 0.75 * value) };
+    const marker = { symbol: "line-ns", size: 12, line: { color: AMBER, width: 2 }, opacity: share.map((value) => 0.4 + 0.6 * (value ?? 1)) };
     const hovertemplate = data.width > 1 ? "in %{y:.0%} of periods" : "on";
     traces.push(overTime(data, "Stationarity alarm", share, { mode: "markers", marker, yaxis: "y2", hovertemplate }));
     Object.assign(yaxis, { domain: [0.1, 1] });

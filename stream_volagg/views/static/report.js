@@ -2,5 +2,5 @@
 
 const report = JSON.parse(find("#data").textContent);
 showHeading(report.heading);
-showResults(report.results, "No forecast was ready: an asset needs 20 observations to warm up.")
+showResults(report.results, "This run made no forecast: it had no new data, or under 20 observations of each asset.")
   .then(() => document.body.classList.add("drawn"));

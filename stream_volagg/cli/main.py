@@ -1,5 +1,7 @@
 """The `volagg` command. Each subcommand is imported only when it runs, so that help is quick."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -37,6 +39,9 @@ def build_app() -> App:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, 130 for Ctrl-C."""
+    if arguments is None:
+        # Collecting numba's many objects as the process ends is a large part of a short run.
+        atexit.register(gc.freeze)
     try:
         status = build_app()(arguments, exit_on_error=False, print_error=False)
         sys.stdout.flush()

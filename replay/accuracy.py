@@ -127,11 +127,11 @@ def defeats(panels: list[Panel]) -> str:
         lost = []
         for panel in panels:
             peer = panel.best_peer(score)
-            excess = panel.scores["Adaptive"][score] / panel.scores[peer][score] - 1
-            if score == "loglik" and panel.margin(peer) < 0:
-                lost.append(f"{panel.name} to `{peer}` by {-panel.margin(peer):.3f}")
-            elif score != "loglik" and excess > 0:
-                lost.append(f"{panel.name} to `{peer}` by {excess:.2%}")
+            ours, theirs = panel.scores["Adaptive"][score], panel.scores[peer][score]
+            if score == "loglik" and ours < theirs:
+                lost.append(f"{panel.name} to `{peer}` by {theirs - ours:.3f}")
+            elif score != "loglik" and ours > theirs:
+                lost.append(f"{panel.name} to `{peer}` by {ours / theirs - 1:.2%}")
         lines.append(f"- {title}: {'; '.join(lost) or 'on no panel'}.")
     return "\n".join(lines)
 

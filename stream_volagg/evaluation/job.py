@@ -50,7 +50,7 @@ def _run(order: Order) -> list[dict[str, Any]]:
     job = order.job
     truth, limits, notes = None, {}, ""
     if isinstance(job.data, Book):
-        periods, notes = _read(job.data, order.digest)
+        periods, notes = _read(msgspec.json.encode(job.data), order.digest)
         limits["max_silence"] = job.data.settings.max_silence
     else:
         path = job.data.model.simulate(job.data.periods, job.data.seed)
@@ -72,8 +72,9 @@ def _run(order: Order) -> list[dict[str, Any]]:
 
 
 @functools.lru_cache(maxsize=1)
-def _read(book: Book, digest: str) -> tuple[Periods, str]:
+def _read(encoded: bytes, digest: str) -> tuple[Periods, str]:
     """Jobs come book by book, so a worker reads each about once."""
+    book = msgspec.json.decode(encoded, type=Book)
     notes: list[str] = []
     periods = read_periods(book.files, book.settings, book.reading, notes=notes)
     return periods, " | ".join(notes)

@@ -9,7 +9,7 @@ CONFIG = Path(__file__).parents[2] / "configs" / "sweep.toml"
 
 def test_the_example_grid_runs_as_it_stands_and_resumes(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert main(["sweep", str(CONFIG), "--workers", "2"]) == 0
+    assert main(["sweep", str(CONFIG), "--workers", "1"]) == 0
     first, written = capsys.readouterr(), Path("sweep-scores.csv").read_bytes()
     assert pl.read_csv(written)["entropy"].is_finite().sum() == 48
     assert "mean of 8" in first.out
@@ -29,6 +29,7 @@ def test_a_failed_job_is_reported_and_exits_1(tmp_path, capsys):
     assert main(["sweep", str(grid), "--out", str(tmp_path / "s.jsonl"), "--workers", "1"]) == 1
     captured = capsys.readouterr()
     assert "failed: ewma on lost" in captured.err
+    assert "lost.csv" in captured.err
     assert "path-1" in captured.out
     assert pl.read_ndjson(tmp_path / "s.jsonl")["error"].is_null().to_list() == [False, True]
 

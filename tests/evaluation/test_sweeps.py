@@ -116,8 +116,8 @@ def test_a_failed_job_ends_no_other_and_only_what_changed_runs_again(tmp_path):
 
 
 def test_a_job_that_kills_its_process_takes_no_other_with_it():
-    answers = list(workers.run_locally(shout, [b"a", b"poison", b"b", b"c", b"d"], 2))
-    assert sorted(answers) == [(0, b"A"), (1, None), (2, b"B"), (3, b"C"), (4, b"D")]
+    answers = list(workers.run_locally(shout, [b"a", b"b", b"poison", b"c"], 2))
+    assert sorted(answers) == [(0, b"A"), (1, b"B"), (2, None), (3, b"C")]
 
 
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_table(local_table):

@@ -69,6 +69,19 @@ def test_a_silent_service_is_called_stale_and_its_successor_is_followed(tmp_path
                 assert len(view["results"]["time"]["labels"]) == rows - 19
 
 
+def test_a_follower_that_falls_behind_skips_to_the_present_and_says_so(monkeypatch):
+    for name, value in {"MOST_PERIODS": 10, "MOST_LAG": 0.0, "STATUS_SECONDS": 0.0}.items():
+        monkeypatch.setattr(following, name, value)
+    stream = rig.return_stream()
+    with rig.serving(**FLAGS) as at, Producer(at["ingest"]) as producer, followed(at) as follower:
+        producer.send(rig.take(stream, 25))
+        at_seq(follower, 6)
+        producer.send(rig.take(stream, 1000))
+        view = at_seq(follower, 1006)
+    assert "to keep up" in view["health"]["notes"][-1]
+    assert len(view["results"]["time"]["labels"]) == 10
+
+
 def test_a_return_is_not_paired_with_a_forecast_from_before_a_gap():
     with rig.serving(**FLAGS) as at, Producer(at["ingest"]) as producer, Client(at["query"]) as ask:
         producer.send(rig.take(rig.return_stream(), 27))

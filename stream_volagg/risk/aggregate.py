@@ -1,6 +1,6 @@
-"""The error of the paper's aggregate in a finite sample.
+"""The error of a model's blend in a finite sample.
 
-The aggregate is a sum Σ c y y' over past periods, and Theorem 3 is the limit of its relative
+The paper's is a sum Σ c y y' over past periods, and Theorem 3 is the limit of its relative
 variance 2 Σ c². At the bandwidths in use that limit is too small. It leaves out the cost of fitting
 a slope, the periods that both estimates share, and the bias of averaging over other states. So
 the sum itself is taken, and a pilot fit of variance on the state gives the bias.
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..estimators.arrays import Vector
-from ..models import Model, Paper
+from ..models import Adaptive, Model, Paper
 
 if TYPE_CHECKING:
     from ..estimators.inspection import Components
@@ -28,6 +28,9 @@ def relative_errors(
     model: Model, parts: "Components", universe: "Universe", past: Vector
 ) -> tuple[float, float]:
     """The variance for Gaussian returns, and the bias, of a'Σ̂a / a'Σa; `past` is a's returns."""
+    if isinstance(model, Adaptive):
+        # A filter that has learned its best speed lags a wandering level by as much as its noise.
+        return 2 * parts.relative_variance, 0.0
     if not isinstance(model, Paper) or not parts.state_weight or not len(universe.factors):
         return parts.relative_variance, 0.0
     states = universe.recent(universe.capacity)[1][:-1, 0]

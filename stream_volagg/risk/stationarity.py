@@ -120,7 +120,8 @@ def _score(scores: Vector, contrast: Vector, basis: Matrix) -> float:
         return math.nan
     # Errors of measurement tie each period to the next. A recent change must not count as that.
     before = errors[: -len(_WEIGHTS)]
-    neighbours = max(before[1:] @ before[:-1] / len(before), 0.0) * (contrast[1:] @ contrast[:-1])
+    lagged = max(float(before[1:] @ before[:-1]) / len(before), 0.0)
+    neighbours = lagged * float(contrast[1:] @ contrast[:-1])
     spread = math.sqrt(variance * (contrast @ contrast) + 2 * max(neighbours, 0.0))
     statistic = float(contrast @ errors) / spread
     skewness = float((errors * errors) @ errors * ((contrast * contrast) @ contrast))

@@ -153,7 +153,7 @@ def _score(model: "AdaptiveState", universe: Universe, total: float, count: int)
 
 @inner
 def _relist(model: "AdaptiveState", universe: Universe) -> None:
-    """Start the new assets' variances, and graft the due ones into every mean that predates them."""
+    """Start the new assets' variances, and graft the due ones into each mean older than they."""
     stage, first, age = model.dependence, model.variances, universe.periods
     count = fit_slopes(universe)
     for i in range(count):

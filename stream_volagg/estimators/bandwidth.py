@@ -13,6 +13,8 @@ from .structs import Struct
 GAUSSIAN_SHARE = 0.45
 # Each grid tries three bandwidths from four steps up, a third of an octave apart.
 _STEPS, _TRIES = 4.0, 3
+# Scores this close are a tie, which the widest bandwidth wins: GCV is flat and noisy.
+_TIE = 1.003
 # How many nodes apart two can be and still share a fit.
 _BAND, _GAUSSIAN_BAND = 13, 29
 
@@ -31,19 +33,19 @@ class Search(Struct):
 
 
 @inner
-def best_bandwidth(search: Search, count: int, energy: float, gaussian: bool) -> float:
+def best_bandwidth(search: Search, nodes: int, count: int, energy: float, gaussian: bool) -> float:
     """The least GCV for `count` observations with Σ‖yy'‖² = `energy`; NaN if none has a score."""
-    best, least, nodes = math.nan, math.inf, 2
-    while nodes < len(search.gram):
+    best, least = math.nan, math.inf
+    while nodes > 2:
         _fill_gram(search, _GAUSSIAN_BAND if gaussian else _BAND)
         for k in range(_TRIES):
             bandwidth = search.bins.spacing * _STEPS * 2.0 ** (k / _TRIES)
             bandwidth *= GAUSSIAN_SHARE if gaussian else 1.0
             score = _gcv(search, bandwidth, count, energy, gaussian)
-            if 0.0 < score < least:
-                best, least = bandwidth, score
+            if 0.0 < score < least * _TIE:
+                best, least = bandwidth, min(score, least)
         coarsen(search.bins)
-        nodes *= 2
+        nodes //= 2
     return best
 
 

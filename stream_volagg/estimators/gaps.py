@@ -40,7 +40,7 @@ class Gaps(Struct):
         self.block, self.white = square(size), square(size)
 
     def measure(self, returns: Matrix, scales: Vector) -> None:
-        """Correlate each pair over the periods that it shares, and shrink until that is valid."""
+        """Correlate each pair over the periods that it shares; shrink to one factor until valid."""
         periods, size = returns.shape
         with np.errstate(over="ignore"):
             standard = np.clip(returns / scales, -5.0, 5.0)
@@ -50,8 +50,10 @@ class Gaps(Struct):
         spread = np.sqrt(energy * energy.T)
         correlation = self._product(standard, standard) / np.where(spread > 0, spread, np.inf)
 
+        target = _one_factor(correlation)
+
         def factorise(shrinkage: float) -> bool:
-            self.block[:size, :size] = (1 - shrinkage) * correlation
+            self.block[:size, :size] = correlation + shrinkage * (target - correlation)
             self.block[np.diag_indices(size)] = 1.0
             return cholesky(self.block, size)
 
@@ -72,6 +74,18 @@ class Gaps(Struct):
         both[0, :, :size], both[1, :, :size] = left, right
         product(self.block, both[0], both[1], size, periods)
         return np.array(self.block[:size, :size])
+
+
+def _one_factor(correlation: Matrix) -> Matrix:
+    """The correlations that the leading factor explains. Each asset keeps some risk of its own."""
+    others = correlation - np.diag(np.diag(correlation))
+    direction = np.ones(len(others))
+    for _ in range(4):
+        direction = (correlation * direction).sum(axis=1)
+        direction /= np.sqrt(np.square(direction).sum()) or 1.0
+    strength = max((others * np.outer(direction, direction)).sum(), 0.0)
+    loadings = np.clip(direction * np.sqrt(strength), -0.97, 0.97)
+    return np.outer(loadings, loadings)
 
 
 @inner

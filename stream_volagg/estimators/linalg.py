@@ -9,47 +9,47 @@ import math
 from .arrays import LANES, Matrix, Vector
 from .jit import inner, kernel
 from .packed import clear
-from .simd import add_tile, fma, load, load_first, splat, store, store_first, times, total
+from .simd import fma, load, load_first, splat, store, store_first, times, total
+from .tiles import add_tile, add_two_tiles, solve_tile
 
 
 @kernel
 def cholesky(matrix: Matrix, size: int) -> bool:
     """Replace the upper triangle of A by U, where U'U = A. False unless A is positive definite."""
-    width, side = matrix.shape[1], _pad(matrix, size)
+    width, side = matrix.shape[1], (size + LANES - 1) // LANES * LANES
+    for i in range(side if side > size else 0):
+        store_first(matrix, i * width + size, side - size, splat(0.0))
+    for i in range(size, side):
+        store(matrix, i * width + side - LANES, splat(0.0))
+        matrix[i, i] = 1.0
     for top in range(0, side, LANES):
-        for column in range(top, side, LANES):
-            add_tile(matrix, top * width + column, -1.0, matrix, top, matrix, column, top)
-        for row in range(top, top + LANES):
-            pivot = matrix[row, row]
-            for above in range(top, row):
-                pivot -= matrix[above, row] * matrix[above, row]
-            if not 0.0 < pivot < math.inf:
-                return False
-            _substitute(matrix, matrix, row, top, side, 1.0 / math.sqrt(pivot))
+        row, paired = top * width, side - (side - top) % (2 * LANES)
+        for column in range(top, paired, 2 * LANES):
+            add_two_tiles(matrix, row + column, matrix, top, matrix, column, top, -1.0)
+        if paired < side:
+            add_tile(matrix, row + paired, matrix, top, matrix, paired, top, -1.0)
+        if not _factorise_tile(matrix, top):
+            return False
+        for column in range(top + LANES, side, LANES):
+            solve_tile(matrix, row + column, matrix, row + top)
     return True
 
 
 @inner
-def _pad(matrix: Matrix, size: int) -> int:
-    """Extend A by an identity to whole tiles, and clear the lower halves of the diagonal ones."""
-    side = (size + LANES - 1) // LANES * LANES
-    for i in range(side):
-        for j in range(i - i % LANES, i):
-            matrix[i, j] = 0.0
-        for j in range(max(i, size), side):
-            matrix[i, j] = 1.0 if i == j else 0.0
-    return side
-
-
-@inner
-def _substitute(factor: Matrix, out: Matrix, row: int, first: int, last: int, by: float) -> None:
-    """One row of the forward substitution, against the rows above it in its own tile."""
-    width = out.shape[1]
-    for column in range(first, last, LANES):
-        lanes = load(out, row * width + column)
-        for above in range(row - row % LANES, row):
-            lanes = fma(splat(-factor[above, row]), load(out, above * width + column), lanes)
-        store(out, row * width + column, times(lanes, splat(by)))
+def _factorise_tile(matrix: Matrix, top: int) -> bool:
+    """The diagonal tile's factor. Its lower half is left with numbers that nothing reads."""
+    width = matrix.shape[1]
+    for k in range(LANES):
+        row = top + k
+        pivot = matrix[row, row]
+        if not 0.0 < pivot < math.inf:
+            return False
+        lanes = load(matrix, row * width + top)
+        for later in range(row + 1, top + LANES):
+            share, at = splat(-matrix[row, later] / pivot), later * width + top
+            store(matrix, at, fma(share, lanes, load(matrix, at)))
+        store(matrix, row * width + top, times(lanes, splat(1.0 / math.sqrt(pivot))))
+    return True
 
 
 @kernel
@@ -60,12 +60,10 @@ def whitener(out: Matrix, factor: Matrix, size: int) -> None:
         for row in range(top, top + LANES):
             clear(out[row])
             out[row, row] = 1.0
-        for column in range(0, top, LANES):
-            skip = column * width
-            at = top * width + column
-            add_tile(out, at, -1.0, factor, skip + top, out, skip + column, top - column)
-        for row in range(top, top + LANES):
-            _substitute(factor, out, row, 0, top + LANES, 1.0 / factor[row, row])
+        for column in range(0, top + LANES, LANES):
+            skip, at = column * width, top * width + column
+            add_tile(out, at, factor, skip + top, out, skip + column, top - column, -1.0)
+            solve_tile(out, at, factor, top * width + top)
 
 
 @kernel
@@ -76,7 +74,7 @@ def product(out: Matrix, left: Matrix, right: Matrix, size: int, depth: int) -> 
         for row in range(top, top + LANES):
             clear(out[row])
         for column in range(0, size, LANES):
-            add_tile(out, top * width + column, 1.0, left, top, right, column, depth)
+            add_tile(out, top * width + column, left, top, right, column, depth, 1.0)
 
 
 @inner
@@ -85,16 +83,15 @@ def apply(out: Matrix, matrix: Matrix, columns: Matrix, size: int) -> None:
     for row in range(len(out)):
         store(out, row * LANES, splat(0.0))
     for top in range(0, size, LANES):
-        add_tile(out, top * LANES, 1.0, matrix, top, columns, 0, size)
+        add_tile(out, top * LANES, matrix, top, columns, 0, size, 1.0)
 
 
 @inner
 def solve_lower(columns: Matrix, factor: Matrix, size: int) -> None:
     """X = U'⁻¹X, for an X of eight columns."""
     for top in range(0, size, LANES):
-        add_tile(columns, top * LANES, -1.0, factor, top, columns, 0, top)
-        for row in range(top, top + LANES):
-            _substitute(factor, columns, row, 0, LANES, 1.0 / factor[row, row])
+        add_tile(columns, top * LANES, factor, top, columns, 0, top, -1.0)
+        solve_tile(columns, top * LANES, factor, top * factor.shape[1] + top)
 
 
 @inner

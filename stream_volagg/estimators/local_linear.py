@@ -26,11 +26,13 @@ def tilt(bins: Bins, state: float) -> None:
 
 
 @inner
-def clip(bins: Bins) -> None:
-    """Drop the negative weights and scale the rest, so that the estimate is a weighted mean."""
-    weights, total = bins.weights, 0.0
+def clip(bins: Bins) -> bool:
+    """Drop any negative weights, so that the estimate is a weighted mean. False if none was."""
+    weights, total, any_negative = bins.weights, 0.0, False
     for node in range(bins.first, bins.last):
+        any_negative |= weights[node] < 0.0
         weights[node] = max(weights[node], 0.0)
         total += weights[node] * bins.masses[bins.slots[node]]
     for node in range(bins.first, bins.last):
         weights[node] /= total
+    return any_negative

@@ -3,6 +3,7 @@
 from .arrays import LANES, Matrix, Vector
 from .jit import inner
 from .simd import fma, load, load_first, splat, store, store_first, times, total
+from .tiles import transpose_tile
 
 
 @inner
@@ -149,11 +150,11 @@ def unpack(out: Matrix, packed: Vector, size: int) -> None:
 
 @inner
 def mirror(matrix: Matrix, size: int) -> None:
-    """Copy the upper triangle to the lower, in strips that stay in the cache."""
-    for first in range(0, size, LANES):
-        for j in range(first + 1, min(first + LANES, size)):
-            for i in range(first, j):
-                matrix[j, i] = matrix[i, j]
-        for j in range(first + LANES, size):
-            for k in range(LANES):
-                matrix[j, first + k] = matrix[first + k, j]
+    """Copy the upper triangle to the lower."""
+    width, whole = matrix.shape[1], size - size % LANES
+    for top in range(0, size, LANES):
+        for row in range(top, min(top + LANES, size)):
+            for column in range(top if top < whole else 0, row):
+                matrix[row, column] = matrix[column, row]
+        for left in range(0, top if top < whole else 0, LANES):
+            transpose_tile(matrix, top * width + left, matrix, left * width + top)

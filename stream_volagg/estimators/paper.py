@@ -2,30 +2,29 @@
 
 import math
 
-import numpy as np
-
 from ..models import Ewma, Paper
 from . import state_domain, time_domain
 from .arrays import IntVector, Matrix, Scratch, Vector, pairs, square, zeros
 from .bins import combine, weigh
 from .completion import complete, complete_past
-from .gaps import second_moment
+from .gaps import OWN, second_moment
 from .inspection import Components, expand
 from .jit import inner
 from .linalg import cholesky
 from .local_linear import clip, tilt
 from .packed import isolate, row_start, scale, unpack_upper
-from .rows import Rows, oldest
+from .repair import shrink
+from .rows import Rows
 from .state_domain import StateDomain
 from .structs import Struct
 from .time_domain import TimeDomain, time_variance
-from .universe import COVERED, DEGENERATE, UNDERFLOW, Universe, least_variance
+from .universe import COVERED, DEGENERATE, UNDERFLOW, WARM_UP, Universe, least_variance
 
 # ∫K² of the Epanechnikov and the Gaussian kernel, and their peaks.
 _ROUGHNESS = (0.6, 0.5 / math.sqrt(math.pi))
 _PEAK = (0.75, 1 / math.sqrt(2 * math.pi))
 # A line needs history worth this many periods at today's very state.
-_LEAST_SUPPORT = 2.0
+_LEAST_SUPPORT = 1.25
 # A matrix counts as definite if it stays so with this share off its diagonal: then rounding
 # cannot fail anyone else's Cholesky either.
 _MARGIN = 1e-10
@@ -42,6 +41,9 @@ def _learn(model: "PaperState", universe: Universe) -> None:
     slot = rows.count % len(rows.states)
     complete(rows.values[slot], universe, universe.scales)
     rows.states[slot] = _state(universe)
+    for own in rows.values[slot, OWN]:
+        if own > 0.0:
+            model.gaps_until = rows.count + len(rows.states)
     rows.count += 1
     second_moment(model.matrix, rows.values[slot])
     time_domain.add_newest(model.time, rows, model.matrix)
@@ -56,11 +58,14 @@ def _relist(model: "PaperState", universe: Universe) -> None:
     for asset in range(universe.size):
         scales[asset] = math.sqrt(universe.long_variances[asset])
         listed_at = max(listed_at, universe.listed_at[asset] * universe.due[asset])
-    for period in range(oldest(rows, np.int64(0)), listed_at):
+    for period in range(max(0, rows.count - len(rows.states)), listed_at):
         complete_past(rows.values[period % len(rows.states)], universe, period, scales)
+    if rows.count > WARM_UP:
+        model.gaps_until = rows.count + len(rows.states)
     time_domain.rebuild(model.time, rows)
     if model.conditioned:
-        state_domain.review(model.state, rows, np.bool_(True))
+        model.state.review_at = 0
+        state_domain.review(model.state, rows)
 
 
 @inner
@@ -72,19 +77,37 @@ def _forecast(model: "PaperState", universe: Universe) -> None:
     if domain.held and not math.isnan(state):
         # A grid that had to coarsen cannot resolve a bandwidth below two of its steps.
         model.bandwidth = max(domain.bandwidth, 2.0 * domain.bins.spacing)
-        model.support = weigh(domain.bins, state, model.bandwidth, np.bool_(domain.gaussian))
+        model.support = weigh(domain.bins, state, model.bandwidth, domain.gaussian)
     if model.support >= _LEAST_SUPPORT * _PEAK[domain.gaussian]:
         tilt(domain.bins, state)
         rival = 2.0 * _ROUGHNESS[domain.gaussian] / model.support
         model.state_weight = variance / (variance + rival)
     model.variance = (1.0 - model.state_weight) * variance
-    _blend(model, universe)
-    if not _definite(model, universe.size):
-        model.repaired = True
-        if model.state_weight > 0.0:
-            clip(domain.bins)
-            _blend(model, universe)
-        _shrink(model, universe)
+    singular = _most_rank(model) < universe.covered
+    if not singular:
+        _blend(model, universe)
+        if _definite(model, universe.size):
+            return
+    model.repaired = True
+    if (model.state_weight > 0.0 and clip(domain.bins)) or singular:
+        _blend(model, universe)
+    shrink(
+        model.matrix, universe, 2.0 / model.variance, model.scales, model.work, model.rows.moment
+    )
+
+
+@inner
+def _most_rank(model: "PaperState") -> int:
+    """A bound on the estimate's rank: one for each period with a weight, if none had a gap."""
+    rows, window, bins = model.rows, model.time.window, model.state.bins
+    rank = min(window or rows.count, rows.count)
+    if model.gaps_until > rows.count or (model.state_weight > 0.0 and not model.state.history):
+        return len(model.scales)
+    for node in range(bins.first, bins.last if model.state_weight > 0.0 else 0):
+        # A period touches two nodes, of which only the outermost may lack their partners.
+        outermost = node == bins.first or node == bins.last - 1
+        rank += (bins.members[bins.slots[node]] * (2 if outermost else 1) + 1) // 2
+    return rank
 
 
 @inner
@@ -116,25 +139,11 @@ def _definite(model: "PaperState", size: int) -> bool:
     return cholesky(trial, size)
 
 
-@inner
-def _shrink(model: "PaperState", universe: Universe) -> None:
-    """Shrink a semi-definite matrix's correlations by (d / (d + n))², n being its sample size.
-
-    No eigenvalue of the correlations is then below that share, so the inverse stays usable.
-    """
-    size, matrix, variances = universe.size, model.matrix, model.scales
-    share = universe.covered / (universe.covered + 2.0 / model.variance)
-    for asset in range(size):
-        variances[asset] = matrix[row_start(asset, size)]
-    scale(matrix, 1.0 - max(share * share, 1e-3), matrix)
-    for asset in range(size):
-        matrix[row_start(asset, size)] = variances[asset]
-
-
 class PaperState(Struct):
     """The state of a `Paper` or an `Ewma` model."""
 
     conditioned: bool
+    gaps_until: int
     rows: Rows
     time: TimeDomain
     state: StateDomain
@@ -145,6 +154,7 @@ class PaperState(Struct):
     support: float
     variance: float
     scales: Vector
+    work: Matrix
     trial: Matrix
 
     learn = staticmethod(_learn)
@@ -162,7 +172,7 @@ class PaperState(Struct):
             self.state = StateDomain(0, first_size, None, 1.0, "")
         self.bandwidth = math.nan
         self.matrix, self.scales = zeros(Scratch, pairs(size)), zeros(Scratch, size)
-        self.trial = square(size)
+        self.work, self.trial = zeros(Scratch, 2, size), square(size)
 
     def components(self, universe: Universe, assets: IntVector) -> Components:
         """The parts of the last forecast."""
@@ -171,7 +181,7 @@ class PaperState(Struct):
         regression = None
         if self.state_weight > 0:
             packed = zeros(Scratch, pairs(size))
-            weigh(domain.bins, factor, self.bandwidth, bool(domain.gaussian))
+            weigh(domain.bins, factor, self.bandwidth, domain.gaussian)
             tilt(domain.bins, factor)
             combine(packed, 0.0, packed, 1.0, domain.bins)
             regression = expand(packed, assets, size)

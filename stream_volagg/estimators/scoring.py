@@ -67,7 +67,7 @@ def reweigh(
     """One step of Fisher scoring, with P = A⁻¹ and v = Pz; `moment` is room for vv'.
 
     The score is weight × v'C_k v − tr(P C_k), and the information tr(P C_k P C_l). The traces are
-    taken on eight probes, which is exact up to eight assets, and beyond that unbiased and quadratic.
+    taken on eight probes, which is exact up to eight assets, and beyond that still unbiased.
     """
     size, images, scores = len(telling), scoring.images, scoring.scores
     count = _draw_probes(scoring, telling, seed)

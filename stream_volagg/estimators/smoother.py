@@ -94,7 +94,7 @@ def support(smoother: Smoother, state: float, narrowing: float) -> float:
         bins.first = bins.last = 0
         return 0.0
     bandwidth = max(narrowing * smoother.bandwidth, 1.5 * bins.spacing)
-    return weigh(bins, state, bandwidth, np.bool_(False)) / (PEAK * smoother.unit)
+    return weigh(bins, state, bandwidth, False) / (PEAK * smoother.unit)
 
 
 @inner

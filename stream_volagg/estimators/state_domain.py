@@ -14,6 +14,8 @@ from .structs import Struct
 
 # Grid steps in a bandwidth. A bandwidth from GCV is itself uncertain, so its grid can be coarser.
 _FIXED_STEPS, _SEARCHED_STEPS = 32.0, 8.0
+# A search starts on a grid of at most so many nodes, and tries the finest only if it must.
+_FIRST_NODES, _MOST_NODES = 256, 1024
 
 
 class StateDomain(Struct):
@@ -38,7 +40,7 @@ class StateDomain(Struct):
         self.searched = isinstance(bandwidth, str)
         self.bandwidth = math.nan if isinstance(bandwidth, str) else bandwidth
         if self.searched:
-            nodes = min(max(2**18 // pairs(first_size), 64), 256)
+            nodes = min(max(2**17 // pairs(first_size), 64), _MOST_NODES)
         else:
             nodes = min(max(2**25 // pairs(first_size), 128), 2048)
         self.bins = Bins(nodes, pairs(size), PerPair)
@@ -63,7 +65,7 @@ def add_newest(domain: StateDomain, rows: Rows, moment: Vector) -> None:
         if domain.searched and not domain.history:
             domain.energy += frobenius(moment, moment, domain.churn.shape[1])
     if rows.count >= domain.review_at:
-        review(domain, rows, np.bool_(domain.review_at == 0))
+        review(domain, rows)
 
 
 @inner
@@ -97,7 +99,7 @@ def _remove(domain: StateDomain, rows: Rows, period: int) -> None:
 
 @inner
 def _sum_again(domain: StateDomain, rows: Rows, node: int, first: int) -> None:
-    """Rebuild one node from the periods from `first` on, but for the newest, which is not in yet."""
+    """Rebuild a node from period `first` on, but for the newest, which is not in yet."""
     bins, slot = domain.bins, domain.bins.slots[node]
     members = bins.members[slot]
     empty(bins, slot)
@@ -113,30 +115,45 @@ def _sum_again(domain: StateDomain, rows: Rows, node: int, first: int) -> None:
 
 
 @inner
-def review(domain: StateDomain, rows: Rows, renew: bool) -> None:
-    """Choose the bandwidth and fit the grid to it. `renew` sums the rows afresh in any case."""
-    bins, size = domain.bins, domain.churn.shape[1]
+def review(domain: StateDomain, rows: Rows) -> None:
+    """Choose the bandwidth and fit the grid to it. A review due at 0 sums the rows afresh."""
+    bins, size, renew = domain.bins, domain.churn.shape[1], domain.review_at == 0
     at_hand = renew or domain.history > 0 or rows.count <= len(rows.states)
     share = GAUSSIAN_SHARE if domain.gaussian else 1.0
     spacing = domain.bandwidth / share / _FIXED_STEPS
     if domain.searched:
-        fine = domain.search.bins
-        if at_hand:
-            spacing = _extent(rows, oldest(rows, domain.history)) / (0.8 * len(fine.keys))
-            count, energy = _fill(fine, rows, domain.history, spacing)
-        else:
-            count, energy = domain.held, domain.energy
-            _copy(fine, bins)
-        spacing, widest = fine.spacing, fine.spacing * len(fine.keys) * share
-        best = best_bandwidth(domain.search, count, energy, np.bool_(domain.gaussian))
-        domain.bandwidth = widest if math.isnan(best) else best
+        spacing = _search(domain, rows, at_hand, share)
         if domain.history:
             spacing = max(spacing, domain.bandwidth / share / _SEARCHED_STEPS)
     if renew or (at_hand and not spacing / 1.5 < bins.spacing < spacing * 1.5):
         _refill(domain, rows, spacing)
     # A search costs about as much as its rows did, so wide engines search less often.
-    wait = min(max(domain.held // 2, 8), 32 + 8 * size) if domain.searched else len(rows.states)
+    wait = (
+        min(max(rows.count // 2, 8), domain.history or rows.count, 64 + 16 * size)
+        if domain.searched
+        else len(rows.states)
+    )
     domain.review_at = rows.count + wait
+
+
+@inner
+def _search(domain: StateDomain, rows: Rows, at_hand: bool, share: float) -> float:
+    """Set the bandwidth, and return the spacing of the finest grid that was tried."""
+    fine, most = domain.search.bins, len(domain.search.gram)
+    nodes = min(most, _FIRST_NODES) if domain.history else most
+    extent = _extent(rows, oldest(rows, domain.history))
+    while True:
+        if at_hand:
+            count, energy = _fill(fine, rows, domain.history, extent / (0.8 * nodes))
+        else:
+            count, energy = domain.held, domain.energy
+            _copy(fine, domain.bins)
+        spacing = fine.spacing
+        best = best_bandwidth(domain.search, nodes, count, energy, domain.gaussian)
+        domain.bandwidth = spacing * nodes * share if math.isnan(best) else best
+        if nodes == most or domain.bandwidth > 8.0 * spacing * share:
+            return spacing
+        nodes = most
 
 
 @inner

@@ -231,9 +231,7 @@ def least_variance(universe: Universe, asset: int) -> float:
     if usual <= UNDERFLOW:
         usual = math.inf
         for other in range(universe.size):
-            if (
-                universe.standing[other] <= DEGENERATE
-                and universe.long_variances[other] > UNDERFLOW
-            ):
-                usual = min(usual, universe.long_variances[other])
+            last = universe.last_returns[other]
+            variance = universe.long_variances[other] or last * last
+            usual = min(usual, variance) if variance > UNDERFLOW else usual
     return _FLOOR * usual if usual < math.inf else _NOTHING_MOVED

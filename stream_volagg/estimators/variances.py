@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from .arrays import (
     LANES,
     Cube,
@@ -34,7 +32,7 @@ LARGEST = 1e300
 
 
 class Variances(Struct):
-    """Exponential means of squared returns, their kernel means by state, and the leverage effect."""
+    """Exponential and kernel means of squared returns, their weights, and the leverage effect."""
 
     means: Matrix
     common: float
@@ -111,7 +109,7 @@ def forecast(stage: Variances, universe: Universe, states: Vector) -> float:
             blended += part
             from_state += part * stage.trust[k - FIRST_STATE] if k >= FIRST_STATE else 0.0
         for smoother in stage.by_trend:
-            effect = log_ratio(smoother, support(smoother, stage.trends[asset], 1.0), np.int64(0))
+            effect = log_ratio(smoother, support(smoother, stage.trends[asset], 1.0), 0)
         blended = min(max(blended, least_variance(universe, asset)), LARGEST)
         stage.blended[asset], stage.effects[asset] = blended, effect
         stage.forecast[asset] = blended * math.exp(min(stage.leverage.weights[0], 2.0) * effect)

@@ -1,0 +1,109 @@
+"""Microseconds a step, beside the peers, in one run and on one thread.
+
+    python -m benchmarks.step [ASSETS ...]
+
+A step is one call of `update` and reading the matrix. The mean is over a long stream whose
+volatility depends on the factor, from its first period on, so that every bandwidth search, repair
+and weight update counts. The contenders take turns, and the median of the rounds is shown.
+The peers come with the `peers` extra.
+"""
+
+import os
+
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import statistics
+import sys
+import time
+from collections.abc import Callable
+
+import numpy as np
+from precise import EwaCovariance
+from squeeze_kernel import SqueezeKernel
+
+from benchmarks.streams import asset_names, stream
+from stream_volagg import Adaptive, Engine, Paper
+
+Step = Callable[[np.ndarray, float], np.ndarray]
+ROUNDS = 3
+# The slow peer's cost is level, so it takes only the stream's start.
+SLOW_SHARE = 10
+
+
+def ours(model: Adaptive | Paper, size: int) -> Step:
+    update = Engine(asset_names(size), model).update
+    return lambda returns, factor: update(returns, factor).covariance
+
+
+def bare_numpy(size: int) -> Step:
+    matrix = np.zeros((size, size))
+
+    def step(returns: np.ndarray, factor: float) -> np.ndarray:
+        nonlocal matrix
+        matrix = 0.94 * matrix + np.outer(0.06 * returns, returns)
+        return matrix
+
+    return step
+
+
+def precise(size: int) -> Step:
+    estimator = EwaCovariance()
+
+    def step(returns: np.ndarray, factor: float) -> np.ndarray:
+        estimator.partial_fit(returns)
+        return estimator.covariance_
+
+    return step
+
+
+def squeeze(size: int) -> Step:
+    estimator = SqueezeKernel(lam=0.996)
+
+    def step(returns: np.ndarray, factor: float) -> np.ndarray:
+        estimator.update(returns)
+        return estimator.covariance()
+
+    return step
+
+
+CONTENDERS: dict[str, Callable[[int], Step]] = {
+    "numpy EWMA": bare_numpy,
+    "precise": precise,
+    "Paper": lambda size: ours(Paper(), size),
+    "Adaptive": lambda size: ours(Adaptive(), size),
+    "squeeze-kernel": squeeze,
+}
+
+
+def microseconds(step: Step, rows: list[tuple[np.ndarray, float]]) -> float:
+    start = time.perf_counter()
+    for returns, factor in rows:
+        step(returns, factor)
+    return (time.perf_counter() - start) / len(rows) * 1e6
+
+
+def measure(size: int) -> dict[str, float]:
+    returns, factors = stream(max(4000, min(50_000, 1_000_000 // size)), size)
+    rows = list(zip(returns, factors.tolist(), strict=True))
+    times: dict[str, list[float]] = {name: [] for name in CONTENDERS}
+    for make in CONTENDERS.values():
+        microseconds(make(size), rows[:25])  # Loads the kernels.
+    for _ in range(ROUNDS):
+        for name, make in CONTENDERS.items():
+            taken = rows[: len(rows) // SLOW_SHARE] if make is squeeze else rows
+            times[name].append(microseconds(make(size), taken))
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def main() -> None:
+    columns = ["assets", *CONTENDERS, "Paper ÷ precise", "squeeze-kernel ÷ Adaptive"]
+    print(f"| {' | '.join(columns)} |\n{'|--:' * len(columns)}|")
+    for size in [int(word) for word in sys.argv[1:]] or [5, 50, 500]:
+        cost = measure(size)
+        ratios = [cost["Paper"] / cost["precise"], cost["squeeze-kernel"] / cost["Adaptive"]]
+        cells = [f"{value:,.1f}" for value in cost.values()] + [f"{ratio:.2f}" for ratio in ratios]
+        print(f"| {size} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

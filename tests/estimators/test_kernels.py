@@ -1,0 +1,103 @@
+"""The building blocks, against numpy."""
+
+import numba
+import numpy as np
+import pytest
+
+from stream_volagg.estimators import bins, gaps, linalg, scoring
+from stream_volagg.estimators.arrays import Fixed, Scratch, pairs, square, zeros
+from stream_volagg.estimators.weights import Blend
+
+SIZES = pytest.mark.parametrize("size", [1, 5, 8, 9, 37])
+
+
+def definite(size, seed=0):
+    sample = np.random.default_rng(seed).normal(size=(3 * size, size))
+    return sample.T @ sample / len(sample)
+
+
+def pack(matrix):
+    packed, upper = zeros(Scratch, pairs(len(matrix))), np.triu_indices(len(matrix))
+    packed[: len(upper[0])] = matrix[upper]
+    return packed
+
+
+@SIZES
+def test_cholesky_and_inverse(size):
+    matrix, (factor, white, inverse) = definite(size), square(size, 3)
+    factor[:size, :size] = matrix
+    assert linalg.cholesky(factor, size)
+    np.testing.assert_allclose(
+        np.triu(factor[:size, :size]), np.linalg.cholesky(matrix).T, atol=1e-13
+    )
+    linalg.whitener(white, factor, size)
+    linalg.product(inverse, white, white, size, size)
+    np.testing.assert_allclose(inverse[:size, :size], np.linalg.inv(matrix), atol=1e-11)
+    factor[:size, :size] = matrix - 1.001 * np.linalg.eigvalsh(matrix)[0] * np.eye(size)
+    assert not linalg.cholesky(factor, size)
+
+
+@numba.njit
+def fill(store, states, values):
+    for row in range(len(states)):
+        bins.deposit(store, states[row], 1.0, values[row])
+
+
+def test_a_store_that_had_to_coarsen_is_the_one_built_at_its_last_spacing():
+    rng = np.random.default_rng(0)
+    states, values = rng.standard_t(2, 500), rng.normal(size=(500, 8))
+    store = bins.Bins(32, 8, Fixed)
+    store.spacing = 2.0**-10
+    fill(store, states, values)
+    keys, slots = store.keys[: store.count], store.slots[: store.count]
+    shares = np.clip(1 - np.abs(states / store.spacing - np.asarray(keys)[:, None]), 0, None)
+    assert store.spacing > 0.1
+    np.testing.assert_allclose(shares.sum(axis=0), 1)
+    np.testing.assert_allclose(store.sums[slots], shares @ values, atol=1e-12)
+
+
+@numba.njit
+def condition(state, period, scales):
+    gaps.condition(state, period, scales)
+
+
+@pytest.mark.parametrize("missing", [[2], [0, 4], [1, 2, 3, 5]])
+def test_a_gap_gets_its_conditional_mean_and_variance(missing):
+    matrix, state = definite(6), gaps.Gaps(6)
+    state.precision[:] = pack(np.linalg.inv(matrix))
+    period, seen = np.zeros((3, 6)), np.setdiff1d(range(6), missing)
+    period[0] = values = np.random.default_rng(1).normal(size=6)
+    period[0, missing] = np.nan
+    condition(state, period, np.ones(6))
+    slopes = np.linalg.solve(matrix[np.ix_(seen, seen)], matrix[np.ix_(seen, missing)]).T
+    residual = matrix[np.ix_(missing, missing)] - slopes @ matrix[np.ix_(seen, missing)]
+    np.testing.assert_allclose(period[0, missing], slopes @ values[seen])
+    np.testing.assert_allclose((period[1] ** 2 + period[2])[missing], np.diag(residual))
+
+
+@numba.njit
+def reweigh(state, blend, candidates, blended, standard, telling, seed):
+    total = scoring.distance(state, blended, standard, telling)
+    scoring.reweigh(state, blend, candidates, np.zeros_like(blended), telling, 1.0, 1.0, seed)
+    return total
+
+
+@pytest.mark.parametrize(("size", "draws", "tolerance"), [(7, 1, 1e-7), (21, 3000, 0.02)])
+def test_fisher_scoring_has_the_likelihoods_score_and_information(size, draws, tolerance):
+    matrices, telling = np.array([definite(size, seed) for seed in range(3)]), np.ones(size, int)
+    weights, telling[2] = np.array([0.2, 0.3, 0.5]), 0
+    standard = np.random.default_rng(9).normal(size=size) * telling
+    state, blend = scoring.Scoring(size, 3), Blend(weights, 10.0)
+    candidates = np.array([pack(matrix) for matrix in matrices])
+    for seed in range(draws):
+        blend.weights[:] = weights
+        total = reweigh(state, blend, candidates, weights @ candidates, standard, telling, seed)
+    seen, z = matrices[:, telling > 0][:, :, telling > 0], standard[telling > 0]
+    precision = np.linalg.inv(np.tensordot(weights, seen, 1))
+    information = np.einsum("kij,lji->kl", precision @ seen, precision @ seen)
+    assert total == pytest.approx(z @ precision @ z, rel=1e-7)
+    scale = (size - 1) / draws
+    np.testing.assert_allclose(scale * blend.fisher, information, rtol=tolerance)
+    np.testing.assert_allclose(
+        scale * blend.target, z @ precision @ seen @ precision @ z, rtol=tolerance
+    )

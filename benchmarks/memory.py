@@ -55,7 +55,8 @@ def across_assets(model: Adaptive | Paper, size: int) -> str:
     for row, factor in zip(returns, factors.tolist(), strict=True):
         engine.update(row, factor)
     cost, held = (time.perf_counter() - start) / FULL * 1e3, megabytes() - base
-    return f"| {model.name} | {size} | {held:,.0f} MB | {held * 1e6 / 8 / size**2:.0f} | {cost:.1f} ms |"
+    matrices = held * 1e6 / 8 / size**2
+    return f"| {model.name} | {size} | {held:,.0f} MB | {matrices:.0f} | {cost:.1f} ms |"
 
 
 def apart(measure: Callable[..., str], *arguments: object) -> None:

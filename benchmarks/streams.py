@@ -9,7 +9,7 @@ def asset_names(size: int) -> list[str]:
 
 
 def stream(periods: int, size: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """Returns with correlation 0.5, whose volatility follows a persistent factor; and the factor."""
+    """Returns correlated at 0.5, whose volatility follows a persistent factor; and the factor."""
     rng = np.random.default_rng(seed)
     factor = lfilter([0.2], [1, -0.98], rng.normal(size=periods + 1))
     noise = rng.normal(size=(periods, size)) + rng.normal(size=(periods, 1))

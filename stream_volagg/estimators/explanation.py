@@ -52,7 +52,7 @@ def components(model: Any, assets: IntVector) -> Components:
     """The second stage's time-domain blend, and its kernel mean on the first state."""
     stage, size = model.dependence, len(model.scales)
     shares = stage.blend.weights[: dependence.FIRST_STATE]
-    packed = sum(share * row for share, row in zip(shares, stage.candidates, strict=False))
+    packed = np.einsum("k,kp->p", shares, stage.candidates[: dependence.FIRST_STATE])
     scales = np.sqrt(np.asarray(model.variances.blended)[assets])
     time = expand(packed, assets, size) / float(shares.sum()) * np.outer(scales, scales)
     state, bandwidth, density, support = None, math.nan, 0.0, 0.0

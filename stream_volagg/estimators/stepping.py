@@ -73,7 +73,7 @@ def advance(model: Any, universe: Universe, batch: Batch, out: Matrix) -> int:
         _publish(out[row * size : (row + 1) * size], batch.standing[row], model.matrix, universe)
         batch.position += 1
     answer = REPAIRED * model.repaired + CHANGED * universe.changed
-    batch.position = universe.changed = 0
+    batch.position, universe.changed = 0, False
     return answer
 
 

@@ -11,6 +11,7 @@ from stream_volagg.market.times import SECOND
 from stream_volagg.service import wire
 
 if TYPE_CHECKING:
+    from stream_volagg.service.book import Book
     from stream_volagg.service.server import Server
 
 
@@ -35,7 +36,7 @@ def describe(server: "Server") -> dict[str, Any]:
         "assets": pipeline.engine.assets,
         "warming_up": pipeline.engine.forecast.warming_up,
         "silent": pipeline.engine.forecast.silent,
-        "time": _spelled(pipeline.time),
+        "time": _published_time(book),
         "newest": _spelled(newest),
         "held": _spelled(pipeline.held),
         "live": server.clock.live,
@@ -50,6 +51,12 @@ def describe(server: "Server") -> dict[str, Any]:
         "state": server.store and server.store.summary(),
         **server.tally.summary(),
     }
+
+
+def _published_time(book: "Book") -> str | None:
+    """Not the pipeline's time, which is ahead while a commit fails."""
+    latest = book.history.latest
+    return msgspec.json.decode(latest.header)["time"] if latest else None
 
 
 def _spelled(moment: int | None) -> str | None:

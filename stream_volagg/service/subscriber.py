@@ -126,8 +126,10 @@ class Subscriber(Asking):
         """Take in one message; False if the deadline came first."""
         while not sockets.readable(self._socket):
             now = time.monotonic()
+            self._heard = min(self._heard, now)
             if now >= self._heard + self._silence:
-                self._heard, self._alive = now, False
+                # The next silence counts from when the caller reads on.
+                self._heard, self._alive = math.inf, False
                 raise self._connector.silence(self._endpoint, self._silence)
             if now >= deadline:
                 return False

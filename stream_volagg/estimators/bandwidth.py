@@ -33,9 +33,9 @@ class Search(Struct):
 
 
 @inner
-def best_bandwidth(search: Search, nodes: int, count: int, energy: float, gaussian: bool) -> float:
+def best_bandwidth(search: Search, count: int, energy: float, gaussian: bool) -> float:
     """The least GCV for `count` observations with Σ‖yy'‖² = `energy`; NaN if none has a score."""
-    best, least = math.nan, math.inf
+    best, least, nodes = math.nan, math.inf, len(search.gram)
     while nodes > 2:
         _fill_gram(search, _GAUSSIAN_BAND if gaussian else _BAND)
         for k in range(_TRIES):

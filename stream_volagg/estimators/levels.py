@@ -32,6 +32,7 @@ class Levels(Struct):
     by_state: list[Smoother]
     powers: list[Blend]
     effects: Matrix
+    slopes: Vector  # of the multiplier's logarithm, in the sum of the effects
     blended: Vector
     forecast: Vector
     ratios: Vector
@@ -45,7 +46,7 @@ class Levels(Struct):
         self.by_state = [Smoother(1.5, 6.0 if s < narrow else 3.0) for s in range(states)]
         self.powers = [Blend([0.3] * states + [0.0] * narrow, 5.0) for _ in range(2)]
         self.effects = zeros(Scratch, 2, states + narrow)
-        self.blended, self.forecast = zeros(Scratch, 2, 2)
+        self.slopes, self.blended, self.forecast = zeros(Scratch, 3, 2)
         self.ratios, self.lanes = zeros(Scratch, 2, LANES)
 
 
@@ -64,6 +65,9 @@ def forecast(stage: Levels, states: Vector) -> float:
             blended += stage.blends[part].weights[k] * stage.recent[part, k]
         for k in range(effects.shape[1]):
             effect += stage.powers[part].weights[k] * effects[part, k]
+        # The states tend to be alarming all at once, so rises add up where falls multiply.
+        stage.slopes[part] = 1.0 / (1.0 + max(effect, 0.0))
+        effect = math.log1p(effect) if effect > 0.0 else effect
         stage.blended[part] = blended
         stage.forecast[part] = min(max(blended * math.exp(effect), 1.0 / _LIMIT), _LIMIT)
         share += 0.5 * (1.0 - math.exp(-abs(effect)))
@@ -89,6 +93,7 @@ def learn(
         regress(stage.blends[part], keep, weight, stage.ratios, surprise)
         response = surprise - 1.0
         for k in range(len(effects)):
+            effects[k] *= stage.slopes[part]
             response += stage.powers[part].weights[k] * effects[k]
         regress(stage.powers[part], keep, weight, effects, response)
         for k in range(len(_RATES)):

@@ -97,10 +97,12 @@ def rescale(out: Vector, packed: Vector, scales: Vector) -> None:
     """out = DAD, where D = diag(scales)."""
     size, at = len(scales), 0
     for i in range(size):
-        factor = splat(scales[i])
-        for j in range(i, size, LANES):
-            lanes = times(factor, load_first(packed, at + j, size - j))
-            store_first(out, at + j, size - j, times(lanes, load_first(scales, j, size - j)))
+        factor, whole = splat(scales[i]), i + (size - i) // LANES * LANES
+        for j in range(i, whole, LANES):
+            store(out, at + j, times(times(factor, load(packed, at + j)), load(scales, j)))
+        rest = size - whole
+        lanes = times(factor, load_first(packed, at + whole, rest))
+        store_first(out, at + whole, rest, times(lanes, load_first(scales, whole, rest)))
         at += size - i - 1
 
 
@@ -110,12 +112,17 @@ def times_vector(out: Vector, packed: Vector, vector: Vector) -> None:
     size, at = len(vector), 0
     clear(out)
     for i in range(size):
-        factor, sums = splat(vector[i]), splat(0.0)
-        for j in range(i + 1, size, LANES):
-            row = load_first(packed, at + j, size - j)
-            sums = fma(row, load_first(vector, j, size - j), sums)
-            store_first(out, j, size - j, fma(row, factor, load_first(out, j, size - j)))
-        out[i] += total(sums) + packed[at + i] * vector[i]
+        # The odd numbers come first, so that `out` is read and written at the same places.
+        factor, whole = splat(vector[i]), i + 1 + (size - i - 1) % LANES
+        sums, first = splat(0.0), packed[at + i] * vector[i]
+        for j in range(i + 1, whole):
+            first += packed[at + j] * vector[j]
+            out[j] += packed[at + j] * vector[i]
+        for j in range(whole, size, LANES):
+            row = load(packed, at + j)
+            sums = fma(row, load(vector, j), sums)
+            store(out, j, fma(row, factor, load(out, j)))
+        out[i] += total(sums) + first
         at += size - i - 1
 
 

@@ -13,9 +13,7 @@ from .rows import MAX_CHURN, Rows, oldest, recall, state_of
 from .structs import Struct
 
 # Grid steps in a bandwidth. A bandwidth from GCV is itself uncertain, so its grid can be coarser.
-_FIXED_STEPS, _SEARCHED_STEPS = 32.0, 8.0
-# A search starts on a grid of at most so many nodes, and tries the finest only if it must.
-_FIRST_NODES, _MOST_NODES = 256, 1024
+_FIXED_STEPS, _SEARCHED_STEPS = 32.0, 6.0
 
 
 class StateDomain(Struct):
@@ -40,7 +38,8 @@ class StateDomain(Struct):
         self.searched = isinstance(bandwidth, str)
         self.bandwidth = math.nan if isinstance(bandwidth, str) else bandwidth
         if self.searched:
-            nodes = min(max(2**17 // pairs(first_size), 64), _MOST_NODES)
+            # More would let GCV go below a fiftieth of the range, where it fits single periods.
+            nodes = min(max(2**17 // pairs(first_size), 64), 256)
         else:
             nodes = min(max(2**25 // pairs(first_size), 128), 2048)
         self.bins = Bins(nodes, pairs(size), PerPair)
@@ -139,21 +138,17 @@ def review(domain: StateDomain, rows: Rows) -> None:
 @inner
 def _search(domain: StateDomain, rows: Rows, at_hand: bool, share: float) -> float:
     """Set the bandwidth, and return the spacing of the finest grid that was tried."""
-    fine, most = domain.search.bins, len(domain.search.gram)
-    nodes = min(most, _FIRST_NODES) if domain.history else most
-    extent = _extent(rows, oldest(rows, domain.history))
-    while True:
-        if at_hand:
-            count, energy = _fill(fine, rows, domain.history, extent / (0.8 * nodes))
-        else:
-            count, energy = domain.held, domain.energy
-            _copy(fine, domain.bins)
-        spacing = fine.spacing
-        best = best_bandwidth(domain.search, nodes, count, energy, domain.gaussian)
-        domain.bandwidth = spacing * nodes * share if math.isnan(best) else best
-        if nodes == most or domain.bandwidth > 8.0 * spacing * share:
-            return spacing
-        nodes = most
+    fine, nodes = domain.search.bins, len(domain.search.gram)
+    if at_hand:
+        extent = _extent(rows, oldest(rows, domain.history))
+        count, energy = _fill(fine, rows, domain.history, extent / (0.8 * nodes))
+    else:
+        count, energy = domain.held, domain.energy
+        _copy(fine, domain.bins)
+    spacing = fine.spacing
+    best = best_bandwidth(domain.search, count, energy, domain.gaussian)
+    domain.bandwidth = spacing * nodes * share if math.isnan(best) else best
+    return spacing
 
 
 @inner

@@ -38,14 +38,14 @@ def check_price(symbol: str, price: object, bid: object, ask: object) -> None:
             raise ValueError(f"the tick of {symbol} needs a price, or a bid and an ask")
 
 
-def usable_prices(price: Floats) -> NDArray[np.bool_]:
+def _usable_prices(price: Floats) -> NDArray[np.bool_]:
     return (price > 0) & (price <= MAX_RETURN)
 
 
 def check_ticks(ticks: Ticks, wanted: NDArray[np.bool_]) -> None:
     """Refuse the first of the wanted ticks that is unusable."""
     _check_range(ticks.time, ticks.place)
-    usable = usable_prices(ticks.price)
+    usable = _usable_prices(ticks.price)
     if ticks.bid is not None and ticks.ask is not None:
         usable &= ~((ticks.bid <= 0) | (ticks.ask <= 0))
     for row in np.flatnonzero(wanted & ~usable)[:1].tolist():

@@ -10,18 +10,15 @@ from stream_volagg.market.checks import (
     check_table,
     check_ticks,
     check_value,
-    usable_prices,
 )
 from stream_volagg.market.events import Event, Floats, Table, Ticks, Times
 from stream_volagg.market.guard import Guard, Observation
 from stream_volagg.market.rules import Rules
-from stream_volagg.market.streams import ordinary_ticks
+from stream_volagg.market.streams import ordinary_ticks, sift_ticks
 from stream_volagg.market.times import EARLIEST, LATEST, find_zone, format_time, parse_time
 from stream_volagg.market.universe import TIME_OF_DAY, UNNAMED_FACTOR, Universe
 from stream_volagg.models import MAX_RETURN
 
-# From this many ticks on, a message is quicker to check as arrays.
-_MANY = 16
 _UNKNOWN = -1
 
 
@@ -63,10 +60,10 @@ class Intake:
 
     def plan_events(self, events: Sequence[Event]) -> list[Work]:
         self.events += len(events)
-        if len(events) >= _MANY and self.rules.input == "ticks":
+        if self.rules.input == "ticks" and self.guard.held is None:
             run = self._plain_ticks(events)
             if run is not None:
-                return self._screen(run)
+                return [run]
         passed: list[Observation] = []
         plan: list[Work] = [passed]
         for number, event in enumerate(events, 1):
@@ -121,15 +118,15 @@ class Intake:
         return self._screen(TickRun(time, code, price))
 
     def _plain_ticks(self, events: Sequence[Event]) -> TickRun | None:
-        """The events as arrays, if they are all good ticks and nothing else."""
-        times = [
+        """The quick way, if the events are all good ticks that need nothing of the guard."""
+        times: list[Any] = [
             event.time
             for event in events
             if event.returns is event.levels is event.factor is event.add is event.retire is None
             and event.symbol
             and not event.clock
         ]
-        if len(times) < len(events):
+        if len(times) < len(events) or not times:
             return None
         find: Any = self.universe.codes.get
         code = np.array([find(event.symbol, _UNKNOWN) for event in events], np.int64)
@@ -141,10 +138,15 @@ class Intake:
             time = np.array(times, np.int64)
         except (ValueError, TypeError, OverflowError):
             return None
-        good = price.dtype == float and usable_prices(price).all()
-        if good and time.min() >= EARLIEST and time.max() < LATEST:
-            return TickRun(time, code, price)
-        return None
+        if price.dtype != float or price.ndim != 1:
+            return None
+        count, clock = sift_ticks(time, code, price, self.guard.clock, self.guard.leap)
+        if count < 0:
+            return None
+        self.guard.clock = clock
+        self.ignored += len(events) - count
+        run = TickRun(time, code, price)
+        return run if count == len(events) else run.part(slice(count))
 
     def _screen(self, run: TickRun) -> list[Work]:
         """Leave out unknown symbols, and hand the guard just the ticks around a leap."""

@@ -12,7 +12,7 @@ from stream_volagg.market.guard import Observation
 from stream_volagg.market.intake import RowRun, TickRun
 from stream_volagg.market.layout import CLOCK, EACH_ROW, FIRST_FACTOR, FOREVER, NEVER, REFRESH
 from stream_volagg.market.rules import Rules
-from stream_volagg.market.streams import DONE, ordinary_ticks, take_rows, take_ticks
+from stream_volagg.market.streams import DONE, ordinary_ticks, sift_ticks, take_rows, take_ticks
 from stream_volagg.market.times import DAY
 from stream_volagg.market.universe import TIME_OF_DAY, Universe
 
@@ -52,7 +52,9 @@ class Sampler:
         self._fit(universe)
         list(self.take([]))
         if self._takes_ticks:
-            ordinary_ticks(np.zeros(0, np.int64), 0, 0)
+            none = self._as_ticks([])
+            ordinary_ticks(none.time, 0, 0)
+            sift_ticks(*none, 0, 0)
 
     def __getitem__(self, field: str) -> int:
         return self._fields[_INDEX[field]]

@@ -21,7 +21,8 @@ from stream_volagg.market.layout import (
 )
 from stream_volagg.market.periods import close_period, enter_period
 from stream_volagg.market.prints import passes_filter
-from stream_volagg.market.times import DAY
+from stream_volagg.market.times import DAY, EARLIEST, LATEST
+from stream_volagg.models import MAX_RETURN
 
 DONE = -1
 # Bounds the memory of the lateness allowance. Beyond it the oldest ticks wait no longer.
@@ -191,3 +192,18 @@ def ordinary_ticks(time: Times, clock: int, leap: int) -> tuple[int, int]:
             return index, clock
         clock = max(clock, time[index])
     return len(time), clock
+
+
+@kernel
+def sift_ticks(time: Times, code: Times, price: Floats, clock: int, leap: int) -> tuple[int, int]:
+    """Move known symbols' ticks to the front: their count and the clock. −1 if any is unusual."""
+    count = 0
+    for index in range(len(time)):
+        usable = EARLIEST <= time[index] < LATEST and 0 < price[index] <= MAX_RETURN
+        if not usable or time[index] - leap > clock:
+            return -1, clock
+        if code[index] >= 0:
+            clock = max(clock, time[index])
+            time[count], code[count], price[count] = time[index], code[index], price[index]
+            count += 1
+    return count, clock

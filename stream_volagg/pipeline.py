@@ -132,6 +132,11 @@ class Pipeline:
         return held.time if held else None
 
     @property
+    def misdated(self) -> int:
+        """`counters.future`, cheap enough to read after every event."""
+        return self._stream.intake.guard.dropped
+
+    @property
     def next_close(self) -> int | None:
         """The time of the clock event that a quiet feed needs next. Ask again after sending it."""
         return self._stream.sampler.next_close

@@ -2,7 +2,7 @@
 
 import secrets
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 from stream_volagg.market.events import Event
@@ -15,14 +15,19 @@ from stream_volagg.service.wire import Message, Refused
 from stream_volagg.snapshot import Section
 
 VERSION = 1
+_SKIPS_KEPT = 1000
 
 
 class Sender(NamedTuple):
-    """A producer's last applied number, the session that sent it, and that session's first."""
+    """A producer's last applied number, the session that sent it, and that session's first.
+
+    `skipped` has the first and last number of each run of refused messages that it went on from.
+    """
 
     seq: int = 0
     session: str | None = None
     since: int = 0
+    skipped: Sequence[Sequence[int]] = ()
 
 
 _UNKNOWN = Sender()
@@ -43,6 +48,8 @@ class Book:
         self.repairs = 0
         self.messages = 0
         self.senders: dict[str, Sender] = {}
+        # Not stored, since a refusal changes nothing on disk.
+        self._last_refused: dict[str, int] = {}
 
     def expected(self, producer: str) -> int:
         return self.senders.get(producer, _UNKNOWN).seq + 1
@@ -51,7 +58,7 @@ class Book:
         """Whether the message was applied before. Refuses one that is out of its turn."""
         name, seq = message.producer, message.seq or 0
         sender = self.senders.get(name, _UNKNOWN)
-        if seq > sender.seq + 1:
+        if seq > sender.seq + 1 and not self._follows_refusal(message):
             raise Refused("gap", f"expected seq {sender.seq + 1} from {name}, not {seq}")
         if sender is _UNKNOWN and len(self.senders) >= wire.MAX_PRODUCERS:
             raise Refused(
@@ -61,14 +68,34 @@ class Book:
             return False
         if message.session and (message.session != sender.session or seq < sender.since):
             raise Refused("conflict", f"another sender is using the producer name {name}")
+        if any(first <= seq <= last for first, last in sender.skipped):
+            raise Refused("invalid", f"message {seq} was refused, and later ones have been applied")
         return True
+
+    def note_refusal(self, message: Message) -> None:
+        """Let a producer go on from a message that was refused in its turn."""
+        name, seq = message.producer, message.seq or 0
+        in_turn = seq == self.expected(name) or self._follows_refusal(message)
+        has_room = name in self._last_refused or len(self._last_refused) < wire.MAX_PRODUCERS
+        if in_turn and has_room and not message.session:
+            self._last_refused[name] = max(seq, self._last_refused.get(name, 0))
+
+    def _follows_refusal(self, message: Message) -> bool:
+        """With a session, a refusal stops all that is in flight behind it."""
+        name, seq = message.producer, message.seq or 0
+        last = self._last_refused.get(name, 0)
+        return not message.session and self.expected(name) < seq <= last + 1
 
     def accept(self, message: Message) -> list[Published]:
         """Apply a producer's next message."""
         made = self.apply(message.events or [])
         seq, before = message.seq or 0, self.senders.get(message.producer, _UNKNOWN)
         since = before.since if before.session == message.session else seq
-        self.senders[message.producer] = Sender(seq, message.session, since)
+        skipped = before.skipped
+        if seq > before.seq + 1:
+            skipped = [*skipped, (before.seq + 1, seq - 1)][-_SKIPS_KEPT:]
+        self.senders[message.producer] = Sender(seq, message.session, since, skipped)
+        self._last_refused.pop(message.producer, None)
         return made
 
     def apply(self, events: list[Event]) -> list[Published]:

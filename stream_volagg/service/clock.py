@@ -32,6 +32,7 @@ class FeedClock:
         self._zone = find_zone(settings.timezone)
         self._max_ahead = None if max_ahead is None else parse_duration(max_ahead)
         self._live_max_ahead = DAY if settings.input == "ticks" else None
+        self._row_leap = None if settings.input == "ticks" else settings.rules().leap
         self._newest: int | None = None
         self._offset: int | None = None  # event time minus monotonic time, while live
 
@@ -57,6 +58,15 @@ class FeedClock:
         if close is None or self._offset is None:
             return None
         return max(0, close + GRACE - monotonic - self._offset)
+
+    def confirms(self, held: int, now: int) -> bool:
+        """Whether a row that leapt ahead of the stream has only caught up with the present.
+
+        The next row could say so too, but may be a week away. The next tick is not worth a risk.
+        """
+        if self._row_leap is None or self._newest is None:
+            return False
+        return now - self._row_leap <= held <= now + LIVE_WITHIN
 
     def check(self, events: list[Event], now: int) -> None:
         """Refuse stamps from the future.

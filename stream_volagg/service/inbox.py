@@ -27,6 +27,7 @@ class Inbox:
         self.forecasts: list[Published] = []
         self.waiting = False
         self.throttle = Throttle()
+        self._misdated = book.pipeline.misdated
 
     def hand_over(self) -> tuple[list[Published], list[Frames]]:
         held = self.forecasts, self._replies
@@ -42,11 +43,12 @@ class Inbox:
             message = wire.decode_message(body)
             reply = self._greet(message) if message.op else self._accept(message, body)
         except Refused as error:
-            if message is None:
-                fields: dict[str, Any] = {"seq": wire.salvage_seq(frames[-1])}
-            else:
-                fields = {"seq": message.seq, "expected": self._book.expected(message.producer)}
-            self.count_refusal("ingest", error, producer=message and message.producer)
+            message = message or wire.salvage(frames[-1])
+            fields = {"seq": message.seq}
+            if message.producer:
+                fields["expected"] = self._book.expected(message.producer)
+                self._book.note_refusal(message)
+            self.count_refusal("ingest", error, producer=message.producer or None)
             reply = wire.refusal(error, **fields)
         self._replies.append([*address, reply])
         self.waiting = True
@@ -60,12 +62,11 @@ class Inbox:
         except Refused as error:
             self.count_refusal("subscribe", error)
         else:
-            self.note_arrival()
+            self._follow_input()
 
     def take_clock(self, close: int) -> None:
         """Close a quiet period. The event is journaled like any other, so a replay has it too."""
-        events = [Event(close, clock=True)]
-        self._record(Source.CLOCK, wire.encode(events), 1, self._book.apply(events))
+        self._add_clock(close)
         self._clock.skip_to(self._book.pipeline.newest)
 
     def note_arrival(self) -> None:
@@ -78,12 +79,31 @@ class Inbox:
     def _accept(self, message: Message, body: bytes) -> bytes:
         if self._book.is_repeat(message):
             self._tally.repeats += 1
+            # Perhaps a producer that restarted and counts anew, whose events would vanish.
+            if message.seq == 1 and not message.session:
+                expected = self._book.expected(message.producer)
+                self.throttle.warn("first_repeated", producer=message.producer, expected=expected)
         else:
             events = message.events or []
             self._clock.check(events, time.time_ns())
             self._record(Source.PRODUCER, body, len(events), self._book.accept(message))
-            self.note_arrival()
+            self._follow_input()
         return b'{"seq":%d,"ok":true}' % (message.seq or 0)
+
+    def _follow_input(self) -> None:
+        """Confirm a held row that is dated the present, and tell of an event that was dropped."""
+        pipeline = self._book.pipeline
+        held = pipeline.held
+        if held is not None and self._clock.confirms(held, time.time_ns()):
+            self._add_clock(held)
+        if pipeline.misdated > self._misdated:
+            count, self._misdated = pipeline.misdated - self._misdated, pipeline.misdated
+            self.throttle.warn("misdated", dropped=count)
+        self.note_arrival()
+
+    def _add_clock(self, moment: int) -> None:
+        events = [Event(moment, clock=True)]
+        self._record(Source.CLOCK, wire.encode(events), 1, self._book.apply(events))
 
     def _record(self, source: Source, body: bytes, events: int, made: list[Published]) -> None:
         if self._store is not None:

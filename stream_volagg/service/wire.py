@@ -1,5 +1,6 @@
 """Version 1 of the wire: messages, replies, topics and limits. docs/wire.md is the full text."""
 
+import re
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -49,12 +50,16 @@ class Message(msgspec.Struct, omit_defaults=True, gc=False):
 
 
 class _Numbered(msgspec.Struct):
+    producer: Any = None
     seq: int | None = None
+    session: Any = None
 
 
 _MESSAGE = msgspec.json.Decoder(Message)
 _NUMBERED = msgspec.json.Decoder(_Numbered)
 _EVENTS: msgspec.json.Decoder[Event | list[Event]] = msgspec.json.Decoder(Event | list[Event])
+# What Python's json module writes for numbers that JSON lacks.
+_NOT_JSON = re.compile(rb"(: ?)(?:NaN|-?Infinity)")
 _QUERY = msgspec.json.Decoder(dict[str, Any])
 
 
@@ -104,12 +109,14 @@ def decode_query(body: bytes) -> dict[str, Any]:
     return _decode(_QUERY, body, MAX_QUERY_BYTES)
 
 
-def salvage_seq(body: bytes) -> int | None:
-    """The number of a message that was refused, if that much of it can be read."""
+def salvage(body: bytes) -> Message:
+    """The sender and number of a malformed message, as far as they can be read."""
     try:
-        return _decode(_NUMBERED, body, MAX_FRAME_BYTES).seq
+        found = _decode(_NUMBERED, _NOT_JSON.sub(rb"\1null", body), MAX_FRAME_BYTES)
     except Refused:
-        return None
+        return Message("")
+    named = isinstance(found.producer, str) and len(found.producer) <= MAX_NAME_LENGTH
+    return Message(found.producer if named else "", found.seq, session=found.session)
 
 
 def explain(error: Exception) -> str:

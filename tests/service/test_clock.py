@@ -39,6 +39,22 @@ def test_a_quiet_live_feed_closes_its_period_and_replays_identically(tmp_path):
     assert rig.same_bits([u.covariance for u in replayed], [u.covariance for u in published])
 
 
+def test_the_first_live_row_after_an_old_history_is_forecast_at_once(tmp_path):
+    *history, row = rig.take(rig.return_stream(), 31)
+    row["time"] = time.time_ns() - 2 * DAY
+    with (
+        rig.serving(state=tmp_path, **rig.RETURNS) as at,
+        Producer(at["ingest"]) as producer,
+        Client(at["query"]) as client,
+    ):
+        producer.send(history)
+        producer.send(row)
+        latest = client.latest()
+    assert latest.header["time_ns"] == row["time"]
+    with closing(Audit(tmp_path)) as audit:
+        assert list(audit)[-1].header == latest.header
+
+
 def test_history_played_slowly_is_left_alone():
     ticks = ticks_until(rig.START)
     with (

@@ -11,6 +11,7 @@ import zmq
 
 from stream_volagg import Engine
 from stream_volagg.cli.main import main
+from stream_volagg.service import logs
 from stream_volagg.service.options import ServiceOptions
 from tests.service import rig
 
@@ -89,12 +90,19 @@ def desk():
         yield exchange
 
 
-def test_a_repeat_is_answered_as_before_and_applied_once(desk):
+@pytest.fixture
+def logged(caplog, monkeypatch):
+    monkeypatch.setattr(logs.logger, "propagate", True)
+    return caplog
+
+
+def test_a_repeat_is_answered_as_before_and_applied_once(desk, logged):
     events = rig.take(rig.return_stream(), 30)
     for _ in range(3):
         assert desk(producer="a", seq=1, events=events) == {"seq": 1, "ok": True}
     status = desk(op="status")
     assert (status["counters"]["events"], status["repeats"]) == (30, 2)
+    assert "first_repeated" in logged.messages
 
 
 def test_a_gap_is_refused_naming_the_number_expected(desk):
@@ -116,7 +124,42 @@ def test_a_message_is_applied_whole_or_not_at_all(desk):
     assert desk(producer="a", seq=1, events=events)["ok"]
 
 
-def test_one_event_from_the_far_future_does_no_harm(desk):
+@pytest.mark.parametrize("bad", [{"Z": 0.1}, {"A": "0.1"}, {"A": float("nan")}])
+def test_a_producer_can_count_on_past_refused_messages(desk, bad):
+    first, second, third = rig.take(rig.return_stream(), 3)
+    desk(producer="a", seq=1, events=[first])
+    for seq in (2, 3):
+        reply = desk(producer="a", seq=seq, events=[second | {"returns": bad}])
+        assert (reply["seq"], reply["ok"]) == (seq, False)
+    assert desk(producer="a", seq=5, events=[third])["code"] == "gap"
+    assert desk(producer="a", seq=4, events=[third])["ok"]
+    again = [desk(producer="a", seq=seq, events=[second])["ok"] for seq in (1, 2, 3, 4)]
+    assert again == [True, False, False, True]
+    assert desk(op="status")["counters"]["events"] == 2
+
+
+def test_with_a_session_a_refusal_stops_what_follows(desk):
+    (event,) = rig.take(rig.return_stream(), 1)
+    assert not desk(producer="a", session="s", seq=1, events=[{"time": "noon"}])["ok"]
+    assert desk(producer="a", session="s", seq=2, events=[event])["code"] == "gap"
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM])
+def test_a_refused_number_is_not_acknowledged_after_a_restart(tmp_path, stop):
+    first, second = rig.take(rig.return_stream(), 2)
+    for _ in range(2):
+        with (
+            rig.ServeProcess(tmp_path / "log", **rig.RETURNS, state=tmp_path / "s") as service,
+            rig.plain_socket(zmq.REQ, service.endpoints["ingest"]) as producer,
+        ):
+            for seq, event in enumerate([first, first | {"time": "noon"}, second], 1):
+                producer.send_json({"producer": "a", "seq": seq, "events": [event]})
+                assert producer.recv_json()["ok"] is (seq != 2)
+            service.process.send_signal(stop)
+            service.process.wait(rig.PATIENCE)
+
+
+def test_one_event_from_the_far_future_does_no_harm(desk, logged):
     events = rig.take(rig.return_stream(), 60)
     desk(producer="a", seq=1, events=events[:30])
     desk(producer="a", seq=2, events=[events[30] | {"time": "2150-01-01"}])
@@ -124,6 +167,7 @@ def test_one_event_from_the_far_future_does_no_harm(desk):
     status = desk(op="status")
     assert status["seq"] == len(rig.forecasts_of(events, rig.RETURNS))
     assert status["counters"]["future"] == 1
+    assert "misdated" in logged.messages
 
 
 def test_assets_come_and_go_while_it_runs(desk):

@@ -23,7 +23,7 @@ WRONG = {
 }
 WRONG_ENVELOPE = {
     "producer": [None, "", 1, [], "p" * 1000],
-    "seq": [None, 0, -1, 3, 2**63 - 1, 10**30, "2", 2.5, True],
+    "seq": [None, 0, -1, 4, 2**63 - 1, 10**30, "2", 2.5, True],
     "events": [None, {}, "x", [1], [[]], [{}], [None]],
     "op": ["hello", "drop", 1],
     "session": [1, ""],

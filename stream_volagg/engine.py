@@ -137,10 +137,11 @@ class Engine(Questions):
     def update_many(self, returns: Any, factor: Any = None, *, spans: Any = None) -> Forecasts:
         """Take in many periods, with the very results of calling `update` on each.
 
-        `returns` and `spans` are T × d arrays, or data frames with the assets' names (date columns
-        are passed over). `factor` has one value a row, or one column a factor. The result holds
+        `returns` and `spans` are T × d arrays, or data frames with the assets' names (any dates
+        must rise). `factor` has one value a row, or one column a factor. The result holds
         T matrices, so feed a long history of many assets in pieces.
         """
+        inputs.check_dates(returns, factor)
         rows = inputs.rows_of(returns, self._asset_places, "return")
         lengths = None if spans is None else inputs.rows_of(spans, self._asset_places, "span", 1.0)
         names = self._factors or self._names_in(factor, inputs.columns_of(factor))

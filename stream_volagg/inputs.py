@@ -95,6 +95,36 @@ def columns_of(given: Any) -> Mapping[str, Any] | None:
     }
 
 
+def check_dates(returns: Any, factor: Any = None) -> None:
+    """Refuse a data frame whose dates do not rise, and factors that carry other dates."""
+    dates = _dates_of(returns)
+    if dates is None:
+        return
+    for row in np.flatnonzero(dates[1:] <= dates[:-1])[:1]:
+        before, then = np.datetime_as_string(dates[row : row + 2], "auto")
+        raise ValueError(f"row {row + 1} ({then}) is not later than the row before it ({before})")
+    for series in factor.values() if isinstance(factor, Mapping) else [factor]:
+        own = _dates_of(series)
+        if own is not None and not np.array_equal(own, dates, equal_nan=True):
+            raise ValueError("the factor's dates differ from those of the returns: align them")
+
+
+def _dates_of(given: Any) -> np.ndarray | None:
+    """The dates in a pandas index, or else in a data frame's first column of them."""
+    index: Any = getattr(given, "index", None)
+    if getattr(getattr(index, "dtype", None), "kind", None) == "M":
+        return index.to_numpy(dtype="datetime64[ns]")
+    if not hasattr(given, "columns"):
+        return None
+    import narwhals
+
+    frame = narwhals.from_native(given, eager_only=True, pass_through=True)
+    for name, kind in () if frame is given else frame.schema.items():
+        if kind in (narwhals.Date, narwhals.Datetime):
+            return frame[name].to_numpy()
+    return None
+
+
 def numbers(given: Any, kind: str) -> np.ndarray:
     """Real numbers as floats, with NaN for None and for what is masked."""
     try:

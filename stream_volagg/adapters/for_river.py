@@ -58,6 +58,7 @@ class RiverCovariance:
 
     def update_many(self, X: Any) -> None:
         """Take in a data frame's rows, as `update` would one by one."""
+        inputs.check_dates(X)
         columns = X if isinstance(X, Mapping) else {key: X[key] for key in X.columns}
         series = {key: inputs.numbers(own, f"return of {key!r}") for key, own in columns.items()}
         places = {str(key): place for place, key in enumerate(series)}

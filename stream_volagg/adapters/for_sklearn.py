@@ -55,6 +55,7 @@ class SklearnCovariance(BaseEstimator):
     def partial_fit(self, X: Any, y: Any = None, factor: Any = None) -> Self:
         """Go on with later rows. Bad input changes nothing."""
         first, horizon = not hasattr(self, "engine_"), check_horizon(self.horizon)
+        inputs.check_dates(X, factor)
         rows = validate_data(self, X, reset=first, dtype=np.float64, ensure_all_finite="allow-nan")
         if first:
             names = getattr(self, "feature_names_in_", [f"x{i}" for i in range(rows.shape[1])])

@@ -32,6 +32,34 @@ def test_many_matrices_are_laid_out_as_pandas_lays_out_its_own():
         forecasts.to_pandas([1, 2])
 
 
+def dated(layout, zone=None):
+    days = pd.date_range("2024-01-01", periods=50, tz=zone, name="day")
+    frame = pd.DataFrame(market(50)[0], days, ASSETS)
+    if layout == "index":
+        return frame
+    return frame.reset_index() if layout == "column" else pl.from_pandas(frame.reset_index())
+
+
+@pytest.mark.parametrize("zone", [None, "UTC"])
+@pytest.mark.parametrize("layout", ["index", "column", "polars"])
+def test_a_frame_that_runs_newest_first_is_refused(layout, zone):
+    engine, frame = Engine(ASSETS, Paper()), dated(layout, zone)
+    with pytest.raises(ValueError, match=r"row 1 \(2024-02-18\) is not later"):
+        engine.update_many(frame[::-1])
+    assert engine.periods == 0
+    assert len(engine.update_many(frame)) == 50
+
+
+@pytest.mark.parametrize("layout", ["index", "column", "polars"])
+def test_a_factor_of_other_dates_is_refused(layout):
+    engine, level = Engine(ASSETS, Paper()), dated("index")["A"].cumsum()
+    ahead = level.shift(1, freq="D")
+    for factor in (ahead, {"level": ahead}, ahead.to_frame()):
+        with pytest.raises(ValueError, match="align them"):
+            engine.update_many(dated(layout), factor)
+    assert len(engine.update_many(dated(layout), level)) == 50
+
+
 def test_a_forecast_that_is_not_ready_is_an_empty_frame():
     forecast = Engine(ASSETS, Paper()).forecast
     assert forecast.to_pandas().empty and forecast.to_polars().is_empty()

@@ -84,6 +84,8 @@ class Source:
                 f'The column "{UNNAMED_FACTOR}" was taken as an asset. '
                 f"If it is the market's state, give --factor {UNNAMED_FACTOR}."
             )
+        if doubt := _doubt_of_kind(table, settings):
+            self.notes.append(doubt)
         return table
 
     def _slices(self, table: Table) -> Iterator[Table]:
@@ -198,6 +200,23 @@ def _assets_among(names: tuple[str, ...], settings: Settings) -> tuple[str, ...]
     if settings.input != "returns":
         return names
     return tuple(name for name in names if name not in settings.factor)
+
+
+def _doubt_of_kind(table: Table, settings: Settings) -> str | None:
+    """The wrong --input gives a plausible matrix, but levels persist from row to row."""
+    assets = [at for at, name in enumerate(table.names) if name not in settings.factor]
+    values = table.values[-_ROWS_A_CHUNK:, assets]
+    with np.errstate(all="ignore"):
+        products = values[1:] * values[:-1]
+        persistence = np.nansum(products, axis=0) / np.nansum(values**2, axis=0)
+    persistence = persistence[(np.isfinite(products).sum(axis=0) >= 30) & np.isfinite(persistence)]
+    if not persistence.size:
+        return None
+    if settings.input == "returns" and np.median(persistence) > 0.9:
+        return "The values barely change from row to row, as levels or prices do. Is --input right?"
+    if settings.input == "levels" and np.median(persistence) < 0.3:
+        return "The values scatter about zero, as returns do. Is --input right?"
+    return None
 
 
 def _present_settings(pipeline: Pipeline) -> Settings:

@@ -103,3 +103,15 @@ def test_naming_the_symbols_changes_nothing(market_data):
     np.testing.assert_array_equal(found.returns, named.returns)
     with pytest.raises(ValueError, match="no series EURUDS in the data; did you mean EURUSD"):
         read_periods(path, Settings(**settings, assets=("EURUDS", "NZDUSD")))
+
+
+@pytest.mark.parametrize("held", ["levels", "returns"])
+@pytest.mark.parametrize("given", ["levels", "returns"])
+def test_the_wrong_kind_of_input_is_pointed_out(tmp_path, held, given):
+    returns = np.random.default_rng(0).normal(0, 0.05, (100, 2))
+    values = returns if held == "returns" else 4 + returns.cumsum(axis=0)
+    days = pd.date_range("2024-01-01", periods=100, name="date")
+    pd.DataFrame(values, days, ["A", "B"]).to_csv(tmp_path / "in.csv")
+    notes = []
+    read_periods(tmp_path / "in.csv", Settings(input=given), notes=notes)
+    assert any("Is --input right?" in note for note in notes) is (held != given)

@@ -38,6 +38,18 @@ def print_note(text: str, label: str = "", style: str = "yellow") -> None:
     messages.print(Text.assemble((f"{label}: " if label else "", style), body), soft_wrap=True)
 
 
+@contextmanager
+def notes_above_results() -> Iterator[None]:
+    """While results are redrawn in place, a note on the same terminal must go through them."""
+    global messages
+    own = messages
+    messages = results if own.is_terminal else own
+    try:
+        yield
+    finally:
+        messages = own
+
+
 def print_error(error: BaseException) -> None:
     text = str(error)
     if isinstance(error, OSError) and error.filename and error.strerror:

@@ -95,7 +95,10 @@ def forecast_view(as_json: bool = False) -> Iterator[Callable[["Update"], None]]
     def show(update: "Update") -> None:
         newest[:] = [update]
 
-    with Live(console=display.results, get_renderable=draw, refresh_per_second=10):
+    with (
+        Live(console=display.results, get_renderable=draw, refresh_per_second=10),
+        display.notes_above_results(),
+    ):
         yield show
 
 

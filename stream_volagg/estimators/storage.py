@@ -35,7 +35,10 @@ def restore(struct: Struct, saved: Mapping[str, Any], prefix: str = "") -> None:
 
 
 def carry(old: Struct, new: Struct, kept: IntVector, before: int, after: int) -> None:
-    """Copy the state of the `kept` assets, of `before` in all, to the first places of `after`."""
+    """Copy the state of the `kept` assets, of `before` in all, to the first places of `after`.
+
+    A field named `size` is the number of assets.
+    """
     rows, columns = np.triu_indices(len(kept))
     moves = {
         PerAsset: (kept, slice(len(kept))),

@@ -132,7 +132,8 @@ def learn(
         if universe.standing[asset] > DEGENERATE or math.isnan(value):
             squares[asset] = expected if moved else 0.0
             continue
-        limit = CAP * max(expected, means[0, asset]) if moved else LARGEST
+        usual = max(expected, means[0, asset], universe.long_variances[asset])
+        limit = CAP * usual if moved else LARGEST
         squares[asset] = min(value * value, limit, LARGEST)
         least_rate = 1.0 / (universe.observations[asset] + 1)
         for k in range(len(_RATES)):

@@ -83,7 +83,7 @@ def microseconds(step: Step, rows: list[tuple[np.ndarray, float]]) -> float:
 
 
 def measure(size: int) -> dict[str, float]:
-    returns, factors = stream(max(4000, min(50_000, 1_000_000 // size)), size)
+    returns, factors = stream(max(8000, min(50_000, 1_000_000 // size)), size)
     rows = list(zip(returns, factors.tolist(), strict=True))
     times: dict[str, list[float]] = {name: [] for name in CONTENDERS}
     for make in CONTENDERS.values():

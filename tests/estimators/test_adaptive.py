@@ -82,3 +82,11 @@ def test_weights_and_components_describe_the_forecast():
     for matrix in (parts.time_domain, parts.state_domain, forecast.covariance):
         assert correlations(matrix)[0, 1] == pytest.approx(0.5, abs=0.1)
         assert 0.5 < np.trace(matrix) / np.trace(truth) < 2
+
+
+def test_it_follows_a_peg_that_breaks():
+    returns, _ = market(4100, 3)
+    returns[300:4000, 0] = 0
+    matrices = Engine(names(3)).update_many(returns).covariance
+    assert matrices[3999, 0, 0] < 1e-6
+    assert np.sqrt(matrices[4003:, 0, 0]).min() > 0.002

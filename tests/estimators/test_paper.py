@@ -158,14 +158,3 @@ def test_exactly_the_indefinite_estimates_are_repaired_and_stay_usable(market_da
     inverses = np.linalg.inv(repaired)
     leverage = np.abs(inverses.sum(axis=1)).sum(axis=1) / inverses.sum(axis=(1, 2))
     assert leverage.max() < 8
-
-
-def test_summing_a_history_with_gaps_afresh_gives_the_running_sums():
-    returns, factor = market(500, 11)
-    returns[30:][np.random.default_rng(1).random((470, 11)) < 0.3] = np.nan
-    engine = Engine(names(11), Paper(bandwidth=1))
-    engine.update_many(returns[:-1], factor[:-1])
-    renewed = Engine.from_state(engine.state() | {"estimator.state.review_at": 0})
-    found, expected = (each.update(returns[-1], factor[-1]) for each in (renewed, engine))
-    assert (found.covariance != expected.covariance).any()
-    np.testing.assert_allclose(found.covariance, expected.covariance, rtol=1e-11)

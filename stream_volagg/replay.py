@@ -17,7 +17,7 @@ from stream_volagg.market.events import Periods, Table, Ticks, rows_from
 from stream_volagg.market.layout import NEVER
 from stream_volagg.market.sampler import Closed
 from stream_volagg.market.stream import MarketStream, start_universe
-from stream_volagg.market.times import DAY, format_time
+from stream_volagg.market.times import DAY, HOLIDAYS, format_time
 from stream_volagg.market.universe import TIME_OF_DAY, UNNAMED_FACTOR
 from stream_volagg.pipeline import Block, Pipeline
 from stream_volagg.settings import Settings
@@ -84,8 +84,7 @@ class Source:
                 f'The column "{UNNAMED_FACTOR}" was taken as an asset. '
                 f"If it is the market's state, give --factor {UNNAMED_FACTOR}."
             )
-        if doubt := _doubt_of_kind(table, settings):
-            self.notes.append(doubt)
+        self.notes += filter(None, [_doubt_of_kind(table, settings), _hole_in(table, settings)])
         return table
 
     def _slices(self, table: Table) -> Iterator[Table]:
@@ -217,6 +216,21 @@ def _doubt_of_kind(table: Table, settings: Settings) -> str | None:
     if settings.input == "levels" and np.median(persistence) < 0.3:
         return "The values scatter about zero, as returns do. Is --input right?"
     return None
+
+
+def _hole_in(table: Table, settings: Settings) -> str | None:
+    """Where each row is a period, the move over months without data passes for one period's."""
+    spacing = np.diff(table.time)
+    if settings.every or settings.input == "returns" or not spacing.size:
+        return None
+    row = int(spacing.argmax())
+    if spacing[row] <= max(HOLIDAYS, 5 * np.median(spacing)):
+        return None
+    start, end = map(format_time, table.time[row : row + 2])
+    return (
+        f"There are no rows between {start} and {end}, and the change between them counts as one "
+        "period's. With --every it is weighed as a gap."
+    )
 
 
 def _present_settings(pipeline: Pipeline) -> Settings:

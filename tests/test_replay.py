@@ -115,3 +115,12 @@ def test_the_wrong_kind_of_input_is_pointed_out(tmp_path, held, given):
     notes = []
     read_periods(tmp_path / "in.csv", Settings(input=given), notes=notes)
     assert any("Is --input right?" in note for note in notes) is (held != given)
+
+
+@pytest.mark.parametrize(("every", "told"), [(None, True), ("1d", False)])
+def test_a_hole_that_passes_for_one_period_is_pointed_out(tmp_path, every, told):
+    days = pd.bdate_range("2024-01-01", periods=100, name="date").delete(range(20, 80))
+    pd.DataFrame({"A": np.arange(40.0)}, days).to_csv(tmp_path / "in.csv")
+    notes = []
+    read_periods(tmp_path / "in.csv", Settings(input="levels", every=every), notes=notes)
+    assert any("between 2024-01-26 and 2024-04-22" in note for note in notes) is told

@@ -21,7 +21,7 @@ from stream_volagg.market.layout import (
     Record,
     Records,
 )
-from stream_volagg.market.times import DAY
+from stream_volagg.market.times import DAY, HOLIDAYS
 from stream_volagg.models import MAX_RETURN
 
 
@@ -70,12 +70,20 @@ def _open_period(state: Record, zone: Times, time: int) -> None:
         state.start, state.end = max(state.published, state.resumed), FOREVER
     else:
         find_period(state, zone, time)
-        # Weekends and holidays are not missing days, but an empty minute or week has passed.
-        if state.every != DAY and previous != NEVER:
-            elapsed = max(1, round(state.start / state.every - previous / state.every))
+        if previous != NEVER:
+            elapsed = _periods_between(previous, state.start, state.every)
     state.floor = max(state.floor, state.start)
     state.step += elapsed
     state.is_open, state.rows = True, 0
+
+
+@kernel(inline=True)
+def _periods_between(previous: int, start: int, every: int) -> int:
+    """An empty minute or week has passed, but empty days are holidays unless they are too many."""
+    count = max(1, round(start / every - previous / every))
+    if every != DAY:
+        return count
+    return round(count * 5 / 7) if count > HOLIDAYS // DAY else 1
 
 
 @kernel

@@ -3,10 +3,7 @@
 from dataclasses import dataclass
 
 from stream_volagg.market.layout import EACH_ROW, REFRESH
-from stream_volagg.market.times import DAY, WEEK, find_zone, parse_duration
-
-# Longer than any run of holidays, so that an ordinary row never waits for the next.
-_ROW_LEAP = 10 * DAY
+from stream_volagg.market.times import DAY, HOLIDAYS, WEEK, find_zone, parse_duration
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +35,7 @@ class Rules:
     def leap(self) -> int:
         """An event further ahead of the clock waits until the next one confirms its time."""
         leap = self.closure + self.lateness
-        return leap if self.input == "ticks" else max(leap, _ROW_LEAP)
+        return leap if self.input == "ticks" else max(leap, HOLIDAYS)
 
 
 def parse_period(every: str | None, kind: str) -> int:

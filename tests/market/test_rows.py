@@ -41,6 +41,14 @@ def test_a_missing_week_is_spanned():
     assert list(run.spans["A"]) == [2, 1]
 
 
+@pytest.mark.parametrize(("missing", "span"), [(5, 1), (9, 10), (59, 60)])
+def test_more_missing_days_than_holidays_explain_are_spanned(missing, span):
+    levels = random_levels(80)
+    levels = levels.drop(levels.index[2 : 2 + missing])
+    run = Sampled("levels", every="1d").push(as_table(levels)).finish()
+    assert list(run.spans["A"][:3]) == [1, span, 1]
+
+
 def test_a_sum_that_lacks_a_row_is_counted_and_an_empty_one_is_unobserved():
     returns = daily(A=[1] * 10, B=[1, NAN, 1, 1, 1] + [NAN] * 5)
     run = Sampled("returns", every="1w").push(as_table(returns)).finish()

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from stream_volagg.service import answers, wire
+from stream_volagg.service.status import unit_advice
 from stream_volagg.service.wire import Frames, Refused
 
 if TYPE_CHECKING:
@@ -17,7 +18,9 @@ PAGE_BYTES = 256 << 10
 def latest(server: "Server", query: Query) -> Frames:
     forecast = server.book.history.latest
     if forecast is None:
-        raise Refused("unavailable", "there is no forecast yet: the assets are warming up")
+        reason = "there is no forecast yet: the assets are warming up"
+        advice = unit_advice(server.book.pipeline.newest)
+        raise Refused("unavailable", f"{reason}. {advice}" if advice else reason)
     return [forecast.header, forecast.matrix]
 
 

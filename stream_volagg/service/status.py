@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgspec
 
-from stream_volagg.market.times import SECOND
+from stream_volagg.market.times import DAY, SECOND
 from stream_volagg.service import wire
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def describe(server: "Server") -> dict[str, Any]:
         "live": server.clock.live,
         "event_lag": None if newest is None else (time.time_ns() - newest) / SECOND,
         "forecast_age": None if server.published_at is None else now - server.published_at,
-        "advice": pipeline.staleness_advice(),
+        "advice": unit_advice(newest) or pipeline.staleness_advice(),
         "counters": msgspec.structs.asdict(pipeline.counters),
         "messages": book.messages,
         "repairs": book.repairs,
@@ -51,6 +51,13 @@ def describe(server: "Server") -> dict[str, Any]:
         "state": server.store and server.store.summary(),
         **server.tally.summary(),
     }
+
+
+def unit_advice(newest: int | None) -> str | None:
+    """Today in seconds, milliseconds or microseconds reads as a moment of January 1970."""
+    if newest is None or not SECOND <= newest < 31 * DAY:
+        return None
+    return f"The newest event is dated {wire.iso_time(newest)}. Integer times are nanoseconds."
 
 
 def _published_time(book: "Book") -> str | None:

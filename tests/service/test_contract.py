@@ -170,6 +170,15 @@ def test_one_event_from_the_far_future_does_no_harm(desk, logged):
     assert "misdated" in logged.messages
 
 
+@pytest.mark.parametrize("unit", [10**9, 10**6, 10**3, 1])
+def test_times_in_another_unit_are_pointed_out(desk, unit):
+    events = rig.take(rig.return_stream(), 2)
+    events = [event | {"time": (event["time"] + rig.START) // unit} for event in events]
+    desk(producer="a", seq=1, events=events)
+    for text in (desk(op="latest")["error"], desk(op="status")["advice"] or ""):
+        assert ("nanoseconds" in text) is (unit != 1)
+
+
 def test_assets_come_and_go_while_it_runs(desk):
     events = rig.take(rig.return_stream((*rig.ASSETS, "D")), 120)
     for event in events[:40]:

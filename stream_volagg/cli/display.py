@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.segment import Segments
 from rich.table import Table
 from rich.text import Text
 
@@ -73,6 +74,12 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
     ) as progress:
         task = progress.add_task(safe(description), total=1.0)
         yield lambda share: progress.update(task, completed=share)
+
+
+def print_whole(table: Table) -> None:
+    """A pipe has no width, so a script that reads it gets each row on one line."""
+    options = results.options if results.is_terminal else results.options.update_width(10_000)
+    results.print(Segments(results.render(table, options)), crop=False)
 
 
 def facts_table(facts: Iterable[tuple[str, object]]) -> Table:

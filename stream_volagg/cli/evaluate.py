@@ -10,7 +10,14 @@ from cyclopts import Parameter
 from rich.table import Table
 from rich.text import Text
 
-from stream_volagg.cli.display import announce_compiling, print_note, progress_bar, results, safe
+from stream_volagg.cli.display import (
+    announce_compiling,
+    print_note,
+    print_whole,
+    progress_bar,
+    results,
+    safe,
+)
 from stream_volagg.cli.options import ConfigFile, DataFlags, Files, Names
 
 if TYPE_CHECKING:
@@ -118,7 +125,7 @@ def _print_tables(result: "Evaluation") -> None:
     for title, rows in _sections(result):
         if rows:
             results.print(Text(f"\n{safe(title)}", "bold"))
-            results.print(_table(rows))
+            print_whole(_table(rows))
 
 
 def _sections(result: "Evaluation") -> Iterator[tuple[str, dict[str, dict[str, str]]]]:

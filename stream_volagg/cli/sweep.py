@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from stream_volagg.cli.display import print_note, progress_bar, results, safe
+from stream_volagg.cli.display import print_note, print_whole, progress_bar, safe
 from stream_volagg.cli.options import ConfigFile
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def sweep(
             progress=show,
         )
     if (finished := table.filter(table["error"].is_null())).height:
-        results.print(_overview(finished))
+        print_whole(_overview(finished))
     print_note(f"Wrote {out}." + (f" Failed jobs: {len(told):,}." if told else ""))
     return 1 if told else 0
 

@@ -18,3 +18,8 @@ def test_a_note_does_not_run_into_the_live_view(monkeypatch, on_terminal):
         display.print_note("Hello.")
     assert "Hello." in errors.getvalue()
     assert "forecast.Hello." not in screen.getvalue()
+
+
+def test_a_pipe_gets_each_row_of_a_table_on_one_line(capsys):
+    display.print_whole(display.facts_table([("model", "m" * 150)]))
+    assert capsys.readouterr().out == f"model  {'m' * 150}\n"

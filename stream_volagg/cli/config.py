@@ -35,7 +35,7 @@ class ConfigReader:
             return
         path = Path(flag.tokens[-1].value)
         values = {}
-        for key, value in self._read(path, chain[0]).items():
+        for key, value in _fit_model(self._read(path, chain[0]), options.get("model")).items():
             if key not in options:
                 raise ValueError(_unknown_key(path, key, chain[0], list(options)))
             if key == "portfolios" and isinstance(value, dict):
@@ -51,6 +51,8 @@ class ConfigReader:
         version = document.pop("version", VERSION)
         if version != VERSION:
             raise ValueError(f"{path} has version {version!r}; this release reads {VERSION}")
+        if command == "sweep" and "models" in document:
+            return {"grid": path.name}
         tables = {
             name: document.pop(name)
             for name in self.commands
@@ -58,6 +60,18 @@ class ConfigReader:
         }
         pairs = [*document.items(), *tables.get(command, {}).items()]
         return {key.replace("_", "-"): value for key, value in pairs}
+
+
+def _fit_model(values: dict[str, Any], flag: Argument | None) -> dict[str, Any]:
+    """Where `--model` overrides the file's model, the parameters that it lacks go with that."""
+    from stream_volagg.cli.options import MODELS  # too heavy for --help
+
+    chosen = MODELS.get(flag.tokens[-1].value) if flag and flag.tokens else None
+    replaced = MODELS.get(str(values.get("model", "adaptive")))
+    if chosen is None or replaced is None:
+        return values
+    lacking = set(replaced.__struct_fields__) - set(chosen.__struct_fields__)
+    return {key: value for key, value in values.items() if key.replace("-", "_") not in lacking}
 
 
 def _unknown_key(path: Path, key: str, command: str, known: list[str]) -> str:

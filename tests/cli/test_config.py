@@ -8,7 +8,7 @@ import pytest
 from stream_volagg.cli.main import COMMANDS, build_app, main
 from stream_volagg.cli.options import MODELS, SettingsFlags
 from stream_volagg.files.options import ReadOptions
-from stream_volagg.models import Paper
+from stream_volagg.models import Adaptive, Ewma, Paper
 from stream_volagg.settings import Settings
 
 CONFIG = """
@@ -62,6 +62,11 @@ def test_a_flag_overrides_the_file(config):
     assert given["files"] == [Path("x.csv")]
     assert (settings.assets, settings.filter) == (("C", "D"), True)
     assert settings.model == Paper(decay="auto", window=None)
+
+
+@pytest.mark.parametrize(("name", "model"), [("adaptive", Adaptive()), ("ewma", Ewma(decay=0.9))])
+def test_another_model_keeps_only_those_of_the_files_parameters_that_it_has(config, name, model):
+    assert parse("--config", config, "--model", name)["flags"].settings().model == model
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ def test_the_example_grid_runs_as_it_stands_and_resumes(tmp_path, monkeypatch, c
     assert "mean of 8" in first.out
     assert "48 of 48 done" in first.err
 
-    assert main(["sweep", str(CONFIG)]) == 0
+    assert main(["sweep", "--config", str(CONFIG)]) == 0
     assert "48 are done already" in capsys.readouterr().err
     assert Path("sweep-scores.csv").read_bytes() == written
 

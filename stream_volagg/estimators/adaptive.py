@@ -224,7 +224,7 @@ class AdaptiveState(Struct):
         leading = max(factors, 1) if model.state_domain else 0
         self.variances, self.dependence = Variances(size, leading), Dependence(size, leading)
         self.levels = Levels(len(self.states), factors) if model.state_domain else Levels(0, 0)
-        self.scoring = Scoring(size, len(self.dependence.candidates))
+        self.scoring = Scoring(size, len(self.dependence.candidates), len(dependence.HALF_LIVES))
         self.matrix, self.period = zeros(Scratch, pairs(size)), zeros(Scratch, 3, size)
         self.standard, self.scales, self.work = zeros(Scratch, 3, size)
         self.telling = zeros(Scratch, size, dtype=np.int64)

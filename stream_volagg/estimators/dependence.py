@@ -24,10 +24,10 @@ _RATES = tuple(rate(half_life) for half_life in HALF_LIVES)
 _RESIDUAL_RATES = tuple(rate(half_life) for half_life in RESIDUAL_HALF_LIVES)
 # The candidates' order: the means above, and then these.
 LONG_RUN, FIRST_COVARIANCE, SQUARED, IDENTITY, FIRST_RESIDUAL, FIRST_STATE = 1, 2, 5, 6, 7, 9
-_PRIOR = (0.09, 0.36, 0.14, 0.14, 0.14, 0.0, 0.03, 0.05, 0.05)
-# The identity's floor makes the blend definite. The long run's is a premium against the day on
-# which a relation that has been tight for years gives way.
-_FLOORS = (0.0, 0.2, 0.0, 0.0, 0.0, 0.0, 0.001, 0.0, 0.0)
+_PRIOR = (0.05, 0.2, 0.15, 0.22, 0.22, 0.0, 0.02, 0.07, 0.07)
+# The identity's floor makes the blend definite; more would swamp the spread of two like assets. The
+# long run's is a premium against the day on which a relation that has long been tight gives way.
+_FLOORS = (0.0, 0.2, 0.0, 0.0, 0.0, 0.0, 1e-5, 0.0, 0.0)
 _USUAL_RATE = rate(300)
 
 
@@ -50,7 +50,7 @@ class Dependence(Struct):
 
     def __init__(self, size: int, states: int) -> None:
         self.means = zeros(PerPair, len(HALF_LIVES), pairs(size))
-        self.by_state = [Smoother(1.0, 2.0, pairs(size), PerPair) for _ in range(states)]
+        self.by_state = [Smoother(1.5, 2.0, pairs(size), PerPair) for _ in range(states)]
         self.residuals = zeros(PerAsset, len(RESIDUAL_HALF_LIVES), size)
         self.usual, self.basket = zeros(PerAsset, 2, size)
         self.blend = Blend(_PRIOR + (0.0,) * states, 10.0, _FLOORS + (0.0,) * states)

@@ -13,13 +13,15 @@ from .weights import Blend, solve
 
 # Rounding must never decide whether a matrix is definite.
 RIDGE = 1.0 + 1e-9
-# A period in which a candidate is more than ten times the blend counts for less.
+# A period in which a mean is more than ten times the blend counts for less. Other candidates may
+# well be: the identity always is, along the spread of two nearly equal assets.
 _MOST_INFORMATION = 100.0
 
 
 class Scoring(Struct):
     """Working space around the Cholesky factor of the blend A over the telling assets."""
 
+    means: int  # how many of the candidates, from the first, are means of outer products
     factor: Matrix
     pulled: Vector  # A⁻¹z
     precisions: Vector  # the diagonal of A⁻¹, as of the last `reweigh`
@@ -29,7 +31,8 @@ class Scoring(Struct):
     images: Cube
     scores: Vector
 
-    def __init__(self, size: int, candidates: int) -> None:
+    def __init__(self, size: int, candidates: int, means: int) -> None:
+        self.means = means
         self.factor, self.work = square(size), square(size)
         self.pulled = zeros(Scratch, size)
         self.precisions = zeros(PerAsset, size)
@@ -83,9 +86,10 @@ def reweigh(
         fit = weight * frobenius(candidates[k], moment, size)
         scores[k] = (fit - dot(images[k], scoring.probes)) / count
         solve_lower(images[k], scoring.factor, size)
-        largest = max(largest, dot(images[k], images[k]) / count)
-    if not largest < math.inf:
-        return
+        information = dot(images[k], images[k]) / count
+        if not information < math.inf:
+            return
+        largest = max(largest, information) if k < scoring.means else largest
     damping, weights = 1.0 / max(1.0, largest / _MOST_INFORMATION), blend.weights
     for k in range(len(weights)):
         for j in range(k + 1):

@@ -64,7 +64,7 @@ class Variances(Struct):
         self.pooled = Blend(prior, 10.0, [0.01] + [0.0] * (count - 1))
         self.trends = zeros(PerAsset, size)
         self.by_trend = [Smoother(1.5, 3.0) for _ in range(min(states, 1))]
-        self.leverage = Blend([0.3], 10.0)
+        self.leverage = Blend([0.7], 10.0)
         self.candidates = zeros(Scratch, count, padded(size))
         self.trust = zeros(Scratch, states)
         self.blended, self.effects, self.forecast = zeros(Scratch, 3, size)

@@ -90,3 +90,10 @@ def test_it_follows_a_peg_that_breaks():
     matrices = Engine(names(3)).update_many(returns).covariance
     assert matrices[3999, 0, 0] < 1e-6
     assert np.sqrt(matrices[4003:, 0, 0]).min() > 0.002
+
+
+def test_the_spread_of_two_nearly_equal_assets_is_not_swamped():
+    returns, _ = market(1500, 3, correlation=0.9999)
+    matrices = Engine(names(3)).update_many(returns).covariance[500:]
+    spread = matrices[:, 0, 0] + matrices[:, 1, 1] - 2 * matrices[:, 0, 1]
+    assert spread.mean() == pytest.approx(2e-8, rel=0.25)

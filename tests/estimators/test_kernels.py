@@ -87,7 +87,7 @@ def test_fisher_scoring_has_the_likelihoods_score_and_information(size, draws, t
     matrices, telling = np.array([definite(size, seed) for seed in range(3)]), np.ones(size, int)
     weights, telling[2] = np.array([0.2, 0.3, 0.5]), 0
     standard = np.random.default_rng(9).normal(size=size) * telling
-    state, blend = scoring.Scoring(size, 3), Blend(weights, 10.0)
+    state, blend = scoring.Scoring(size, 3, 3), Blend(weights, 10.0)
     candidates = np.array([pack(matrix) for matrix in matrices])
     for seed in range(draws):
         blend.weights[:] = weights

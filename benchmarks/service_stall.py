@@ -20,12 +20,15 @@ from tests.service import rig
 ASSETS = rig.names(5)
 BATCH = 200
 REPORTS = 10
+# The producer waits for the reader: one that falls a whole queue behind is a stalled one too.
+MOST_LAG = 20_000
 LEVEL_WITHIN = 1.05
 
 
 def run(service, events):
     """The service's resident MiB along the way, the forecasts it made, and those received."""
     at, memory, received = service.endpoints, [], 0
+    sent = newest = 0
     stream = rig.return_stream(ASSETS, step=MINUTE)
     with (
         rig.plain_socket(zmq.SUB, at["publish"], rcvhwm=1) as stalled,
@@ -39,11 +42,13 @@ def run(service, events):
         for report in range(1, REPORTS + 1):
             for _ in range(events // REPORTS // BATCH):
                 producer.send(rig.take(stream, BATCH))
-                while reader.receive(0):
-                    received += 1
+                sent += BATCH
+                while update := reader.receive(rig.PATIENCE if sent - newest > MOST_LAG else 0):
+                    received, newest = received + 1, update.seq
             memory.append(psutil.Process(service.process.pid).memory_info().rss / 2**20)
             print(f"{report * events // REPORTS:>10,} events: {memory[-1]:.0f} MiB", flush=True)
-        while reader.receive(1):
+        producer.flush()
+        while reader.receive(3):
             received += 1
         return memory, client.status()["seq"], received
 

@@ -6,7 +6,7 @@ from .arrays import Matrix, Scratch, pairs, zeros
 from .bins import Bins, coarsen, weigh
 from .jit import inner
 from .local_linear import tilt
-from .packed import frobenius
+from .packed import dot, dot_diagonals
 from .structs import Struct
 
 # A Gaussian kernel with this share of an Epanechnikov kernel's bandwidth smooths as much.
@@ -17,6 +17,8 @@ _STEPS, _TRIES = 4.0, 3
 _TIE = 1.003
 # How many nodes apart two can be and still share a fit.
 _BAND, _GAUSSIAN_BAND = 13, 29
+# Products are summed this many numbers at a time, so that a band of nodes stays in the cache.
+_STRETCH = 2048
 
 
 class Search(Struct):
@@ -51,12 +53,18 @@ def best_bandwidth(search: Search, count: int, energy: float, gaussian: bool) ->
 
 @inner
 def _fill_gram(search: Search, band: int) -> None:
-    bins = search.bins
-    for a in range(bins.count):
-        for b in range(a, min(a + band, bins.count)):
-            near = bins.keys[b] - bins.keys[a] < band
-            left, right = bins.sums[bins.slots[a]], bins.sums[bins.slots[b]]
-            search.gram[a, b - a] = frobenius(left, right, search.size) if near else 0.0
+    bins, gram = search.bins, search.gram
+    for start in range(0, bins.sums.shape[1], _STRETCH):
+        for a in range(bins.count):
+            for b in range(a, min(a + band, bins.count)):
+                if start == 0:
+                    gram[a, b - a] = 0.0
+                if bins.keys[b] - bins.keys[a] >= band:
+                    continue
+                left, right = bins.sums[bins.slots[a]], bins.sums[bins.slots[b]]
+                if start == 0:
+                    gram[a, b - a] = -dot_diagonals(left, right, search.size)
+                gram[a, b - a] += 2.0 * dot(left[start:][:_STRETCH], right[start:][:_STRETCH])
 
 
 @inner

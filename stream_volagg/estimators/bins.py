@@ -82,17 +82,30 @@ def reserve(bins: Bins, position: float) -> int:
 
 
 @inner
-def deposit(bins: Bins, state: float, weight: float, values: Vector) -> None:
-    """Add an observation, doubling the spacing until there is room for it."""
+def enter(bins: Bins, state: float, weight: float) -> int:
+    """Count an observation, doubling the spacing until there is room; the lower of its nodes."""
     lower = reserve(bins, place(bins, state))
     while lower < 0:
         coarsen(bins)
         lower = reserve(bins, place(bins, state))
     for node in range(lower, lower + 2):
-        slot, share = bins.slots[node], 1.0 - abs(place(bins, state) - bins.keys[node])
-        bins.members[slot] += 1
-        bins.masses[slot] += weight * share
-        mix(bins.sums[slot], 1.0, weight * share, values)
+        bins.members[bins.slots[node]] += 1
+        bins.masses[bins.slots[node]] += weight * nearness(bins, state, node)
+    return lower
+
+
+@inner
+def nearness(bins: Bins, state: float, node: int) -> float:
+    """A node's share of an observation, where that is positive."""
+    return 1.0 - abs(place(bins, state) - bins.keys[node])
+
+
+@inner
+def deposit(bins: Bins, state: float, weight: float, values: Vector) -> None:
+    """Add an observation."""
+    lower = enter(bins, state, weight)
+    for node in range(lower, lower + 2):
+        mix(bins.sums[bins.slots[node]], 1.0, weight * nearness(bins, state, node), values)
 
 
 @inner

@@ -96,7 +96,7 @@ def second_moment(out: Vector, period: Matrix) -> None:
     for asset in range(size):
         out[at] += own[asset]
         at += size - asset
-    add_outer(out, period[COMMON])
+    add_outer(out, 1.0, period[COMMON])
 
 
 @inner

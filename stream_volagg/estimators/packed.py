@@ -61,11 +61,17 @@ def dot(left: Vector, right: Vector) -> float:
 @inner
 def frobenius(left: Vector, right: Vector, size: int) -> float:
     """tr(AB)."""
+    return 2.0 * dot(left, right) - dot_diagonals(left, right, size)
+
+
+@inner
+def dot_diagonals(left: Vector, right: Vector, size: int) -> float:
+    """diag(A)'diag(B)."""
     diagonal, at = 0.0, 0
     for i in range(size):
         diagonal += left[at] * right[at]
         at += size - i
-    return 2.0 * dot(left, right) - diagonal
+    return diagonal
 
 
 @inner
@@ -82,14 +88,33 @@ def outer(out: Vector, vector: Vector) -> None:
 
 
 @inner
-def add_outer(out: Vector, vector: Vector) -> None:
-    """A += xx', for an x that is mostly zeros."""
+def mix_outer(out: Vector, keep: float, factor: float, vector: Vector) -> None:
+    """A = keep × A + factor × xx'. Wide matrices wait for memory, so xx' is never stored."""
+    size, at, kept = len(vector), 0, splat(keep)
+    last = size - LANES
+    for i in range(last + 1):
+        # A row's last lanes overlap those before them, so they are read first and written last.
+        share = splat(factor * vector[i])
+        end = fma(share, load(vector, last), times(kept, load(out, at + last)))
+        for j in range(i, last, LANES):
+            store(out, at + j, fma(share, load(vector, j), times(kept, load(out, at + j))))
+        store(out, at + last, end)
+        at += size - i - 1
+    for i in range(max(last + 1, 0), size):
+        for j in range(i, size):
+            out[at + j] = factor * vector[i] * vector[j] + keep * out[at + j]
+        at += size - i - 1
+
+
+@inner
+def add_outer(out: Vector, factor: float, vector: Vector) -> None:
+    """A += factor × xx', for an x that is mostly zeros."""
     size = len(vector)
     for i in range(size):
         if vector[i] != 0.0:
             at = row_start(i, size) - i
             for j in range(i, size):
-                out[at + j] += vector[i] * vector[j]
+                out[at + j] += factor * vector[i] * vector[j]
 
 
 @inner

@@ -7,14 +7,14 @@ from . import state_domain, time_domain
 from .arrays import IntVector, Matrix, Scratch, Vector, pairs, square, zeros
 from .bins import combine, weigh
 from .completion import complete, complete_past
-from .gaps import OWN, second_moment
+from .gaps import OWN
 from .inspection import Components, expand
 from .jit import inner
 from .linalg import cholesky
 from .local_linear import clip, tilt
 from .packed import isolate, row_start, scale, unpack_upper
 from .repair import shrink
-from .rows import Rows
+from .rows import Rows, slot_of
 from .state_domain import StateDomain
 from .structs import Struct
 from .time_domain import TimeDomain, time_variance
@@ -38,17 +38,16 @@ def _state(universe: Universe) -> float:
 @inner
 def _learn(model: "PaperState", universe: Universe) -> None:
     rows = model.rows
-    slot = rows.count % len(rows.states)
+    slot = slot_of(rows, rows.count)
     complete(rows.values[slot], universe, universe.scales)
     rows.states[slot] = _state(universe)
     for own in rows.values[slot, OWN]:
         if own > 0.0:
             model.gaps_until = rows.count + len(rows.states)
     rows.count += 1
-    second_moment(model.matrix, rows.values[slot])
     time_domain.add_newest(model.time, rows, model.matrix)
     if model.conditioned:
-        state_domain.add_newest(model.state, rows, model.matrix)
+        state_domain.add_newest(model.state, rows)
 
 
 @inner
@@ -59,7 +58,7 @@ def _relist(model: "PaperState", universe: Universe) -> None:
         scales[asset] = math.sqrt(universe.long_variances[asset])
         listed_at = max(listed_at, universe.listed_at[asset] * universe.due[asset])
     for period in range(max(0, rows.count - len(rows.states)), listed_at):
-        complete_past(rows.values[period % len(rows.states)], universe, period, scales)
+        complete_past(rows.values[slot_of(rows, period)], universe, period, scales)
     if rows.count > WARM_UP:
         model.gaps_until = rows.count + len(rows.states)
     time_domain.rebuild(model.time, rows)
@@ -91,9 +90,7 @@ def _forecast(model: "PaperState", universe: Universe) -> None:
     model.repaired = True
     if (model.state_weight > 0.0 and clip(domain.bins)) or singular:
         _blend(model, universe)
-    shrink(
-        model.matrix, universe, 2.0 / model.variance, model.scales, model.work, model.rows.moment
-    )
+    shrink(model.matrix, universe, 2.0 / model.variance, model.scales, model.work)
 
 
 @inner

@@ -4,7 +4,7 @@ import math
 
 from .arrays import Matrix, Vector
 from .jit import inner
-from .packed import mix, outer, row_start, times_vector
+from .packed import mix_outer, row_start, times_vector
 from .universe import DEGENERATE, Universe
 
 # Beyond a half, the risk of a sector would be understated more than that of a hedge is mended.
@@ -15,12 +15,7 @@ _LEAST_LOSS, _MOST_LOSS = 0.002, 0.01
 
 @inner
 def shrink(
-    matrix: Vector,
-    universe: Universe,
-    periods: float,
-    variances: Vector,
-    work: Matrix,
-    room: Vector,
+    matrix: Vector, universe: Universe, periods: float, variances: Vector, work: Matrix
 ) -> None:
     """Shrink what the leading factor leaves of the covariances by (d / (d + periods))².
 
@@ -40,10 +35,9 @@ def shrink(
         spread += basket[asset] * exposures[asset]
     for asset in range(size):
         exposures[asset] = exposures[asset] / math.sqrt(spread) if spread > 1e-12 else 0.0
-    outer(room, exposures)
     share = universe.covered / (universe.covered + periods)
     share = min(share * share, _MOST_SHRINKAGE)
     keep = 1.0 - min(max(share, _LEAST_LOSS), _MOST_LOSS)
-    mix(matrix, keep * (1.0 - share), keep * share, room)
+    mix_outer(matrix, keep * (1.0 - share), keep * share, exposures)
     for asset in range(size):
         matrix[row_start(asset, size)] = variances[asset]

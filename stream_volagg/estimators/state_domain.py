@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from .arrays import Matrix, PerAsset, PerPair, Vector, pairs, zeros
+from .arrays import Matrix, PerAsset, PerPair, pairs, zeros
 from .bandwidth import GAUSSIAN_SHARE, Search, best_bandwidth
-from .bins import Bins, deposit, drop, empty, find, place, reserve, reset
+from .bins import Bins, drop, empty, enter, find, nearness, place, reserve, reset
 from .jit import inner
-from .packed import clear, frobenius, mix, scale
-from .rows import MAX_CHURN, Rows, oldest, recall, state_of
+from .packed import clear, scale
+from .rows import MAX_CHURN, Rows, energy_of, mix_moment, oldest, slot_of, squared, state_of
 from .structs import Struct
 
 # Grid steps in a bandwidth. A bandwidth from GCV is itself uncertain, so its grid can be coarser.
@@ -48,8 +48,8 @@ class StateDomain(Struct):
 
 
 @inner
-def add_newest(domain: StateDomain, rows: Rows, moment: Vector) -> None:
-    """Take in the last of the rows, whose yy' is `moment`, and let go of the oldest."""
+def add_newest(domain: StateDomain, rows: Rows) -> None:
+    """Take in the last of the rows, and let go of the oldest."""
     bins, state = domain.bins, state_of(rows, rows.count - 1)
     if 0 < domain.history < rows.count:
         _remove(domain, rows, rows.count - 1 - domain.history)
@@ -59,12 +59,20 @@ def add_newest(domain: StateDomain, rows: Rows, moment: Vector) -> None:
         # Coarsening would lose count of each node's members.
         _refill(domain, rows, 2.0 * bins.spacing)
     else:
-        deposit(bins, state, 1.0, moment)
+        _deposit(bins, rows, rows.count - 1)
         domain.held += 1
         if domain.searched and not domain.history:
-            domain.energy += frobenius(moment, moment, domain.churn.shape[1])
+            domain.energy += energy_of(rows.values[slot_of(rows, rows.count - 1)])
     if rows.count >= domain.review_at:
         review(domain, rows)
+
+
+@inner
+def _deposit(bins: Bins, rows: Rows, period: int) -> None:
+    state, row = state_of(rows, period), rows.values[slot_of(rows, period)]
+    lower = enter(bins, state, 1.0)
+    for node in range(lower, lower + 2):
+        mix_moment(bins.sums[bins.slots[node]], 1.0, nearness(bins, state, node), row)
 
 
 @inner
@@ -73,12 +81,9 @@ def _remove(domain: StateDomain, rows: Rows, period: int) -> None:
     if math.isnan(state):
         return
     domain.held -= 1
-    position = place(bins, state)
-    lower = find(bins, np.floor(position))
-    moment = rows.moment
-    recall(rows, period)
+    lower, row = find(bins, np.floor(place(bins, state))), rows.values[slot_of(rows, period)]
     for node in range(lower + 1, lower - 1, -1):
-        slot, share = bins.slots[node], 1.0 - abs(position - bins.keys[node])
+        slot, share = bins.slots[node], nearness(bins, state, node)
         sums, churn, at, worn = bins.sums[slot], domain.churn[slot], 0, False
         bins.members[slot] -= 1
         if bins.members[slot] == 0:
@@ -86,14 +91,13 @@ def _remove(domain: StateDomain, rows: Rows, period: int) -> None:
             clear(churn)
             continue
         bins.masses[slot] -= share
-        mix(sums, 1.0, -share, moment)
+        mix_moment(sums, 1.0, -share, row)
         for asset in range(len(churn)):
-            churn[asset] += sums[at] + share * moment[at]
+            churn[asset] += sums[at] + share * squared(row, asset)
             worn |= churn[asset] > MAX_CHURN * sums[at]
             at += len(churn) - asset
         if worn:
             _sum_again(domain, rows, node, period + 1)
-            recall(rows, period)
 
 
 @inner
@@ -106,11 +110,10 @@ def _sum_again(domain: StateDomain, rows: Rows, node: int, first: int) -> None:
     bins.members[slot] = members
     for period in range(first, rows.count - 1):
         state = state_of(rows, period)
-        share = 1.0 - abs(place(bins, state) - bins.keys[node])
+        share = nearness(bins, state, node)
         if share > 0.0 and not math.isnan(state):
-            recall(rows, period)
             bins.masses[slot] += share
-            mix(bins.sums[slot], 1.0, share, rows.moment)
+            mix_moment(bins.sums[slot], 1.0, share, rows.values[slot_of(rows, period)])
 
 
 @inner
@@ -197,12 +200,11 @@ def _fill(bins: Bins, rows: Rows, history: int, spacing: float) -> tuple[int, fl
         else:
             reset(bins, 2.0 * bins.spacing)
             period = first
-    count, energy, moment = 0, 0.0, rows.moment
+    count, energy = 0, 0.0
     for period in range(first, rows.count):
         if not math.isnan(state_of(rows, period)):
-            recall(rows, period)
-            deposit(bins, state_of(rows, period), 1.0, moment)
-            count, energy = count + 1, energy + frobenius(moment, moment, rows.values.shape[2])
+            _deposit(bins, rows, period)
+            count, energy = count + 1, energy + energy_of(rows.values[slot_of(rows, period)])
     return count, energy
 
 

@@ -3,9 +3,10 @@
 import math
 
 from .arrays import Fixed, Matrix, PerAsset, PerPair, Vector, pairs, zeros
+from .gaps import second_moment
 from .jit import inner, kernel
-from .packed import clear, frobenius, mix
-from .rows import MAX_CHURN, Rows, oldest, recall
+from .packed import clear, frobenius
+from .rows import MAX_CHURN, Rows, mix_moment, oldest, slot_of, squared
 from .structs import Struct
 
 # What decay="auto" chooses from; it starts with the first.
@@ -38,29 +39,30 @@ class TimeDomain(Struct):
 
 
 @inner
-def add_newest(domain: TimeDomain, rows: Rows, moment: Vector) -> None:
-    """Take in the last of the rows, whose yy' is `moment`."""
+def add_newest(domain: TimeDomain, rows: Rows, room: Vector) -> None:
+    """Take in the last of the rows. `room` is for a packed matrix, and is overwritten."""
+    newest = rows.values[slot_of(rows, rows.count - 1)]
     if len(domain.decays) > 1:
-        _choose_decay(domain, moment, rows.count)
-    _add(domain, moment)
+        second_moment(room, newest)
+        _choose_decay(domain, room, rows.count)
+    _add(domain, newest)
     if 0 < domain.window < rows.count:
-        recall(rows, rows.count - 1 - domain.window)
-        worn = False
+        leaving, worn = rows.values[slot_of(rows, rows.count - 1 - domain.window)], False
         for k in range(len(domain.decays)):
-            worn |= _subtract(domain, k, rows.moment)
+            worn |= _subtract(domain, k, leaving)
         if worn:
             rebuild(domain, rows)
 
 
 @inner
-def _add(domain: TimeDomain, moment: Vector) -> None:
+def _add(domain: TimeDomain, row: Matrix) -> None:
     for k in range(len(domain.decays)):
-        mix(domain.sums[k], domain.decays[k], 1.0, moment)
+        mix_moment(domain.sums[k], domain.decays[k], 1.0, row)
         domain.masses[k] = domain.decays[k] * domain.masses[k] + 1.0
 
 
 @inner
-def _subtract(domain: TimeDomain, k: int, moment: Vector) -> bool:
+def _subtract(domain: TimeDomain, k: int, row: Matrix) -> bool:
     """True if too little is left of some variance to trust its digits."""
     sums, churn, decay, weight = (
         domain.sums[k],
@@ -68,11 +70,11 @@ def _subtract(domain: TimeDomain, k: int, moment: Vector) -> bool:
         domain.decays[k],
         domain.leaving[k],
     )
-    mix(sums, 1.0, -weight, moment)
+    mix_moment(sums, 1.0, -weight, row)
     domain.masses[k] -= weight
     at, worn = 0, False
     for asset in range(len(churn)):
-        churn[asset] = decay * churn[asset] + sums[at] + weight * moment[at]
+        churn[asset] = decay * churn[asset] + sums[at] + weight * squared(row, asset)
         worn |= churn[asset] > MAX_CHURN * sums[at]
         at += len(churn) - asset
     return worn
@@ -86,8 +88,7 @@ def rebuild(domain: TimeDomain, rows: Rows) -> None:
         clear(domain.churn[k])
     clear(domain.masses)
     for period in range(oldest(rows, domain.window), rows.count):
-        recall(rows, period)
-        _add(domain, rows.moment)
+        _add(domain, rows.values[slot_of(rows, period)])
 
 
 @inner

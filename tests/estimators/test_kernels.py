@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from stream_volagg.estimators import bins, gaps, linalg, scoring
+from stream_volagg.estimators import bandwidth, bins, gaps, linalg, rows, scoring
 from stream_volagg.estimators.arrays import Fixed, Scratch, pairs, square, zeros
 from stream_volagg.estimators.weights import Blend
 
@@ -38,6 +38,23 @@ def test_cholesky_and_inverse(size):
 
 
 @numba.njit
+def mix_moment(packed, row):
+    rows.mix_moment(packed, 0.9, -0.3, row)
+    return rows.energy_of(row), rows.squared(row, 0)
+
+
+@SIZES
+@pytest.mark.parametrize("gap", [False, True])
+def test_a_periods_moment_is_mixed_in_without_being_formed(size, gap):
+    matrix, row = definite(size), np.random.default_rng(1).normal(size=(3, size))
+    row[1:] *= gap * (np.arange(size) % 3 == 0)
+    row[2] **= 2
+    moment, packed = row[:2].T @ row[:2] + np.diag(row[2]), pack(matrix)
+    assert mix_moment(packed, row) == pytest.approx(((moment**2).sum(), moment[0, 0]), rel=1e-13)
+    np.testing.assert_allclose(packed, pack(0.9 * matrix - 0.3 * moment), atol=1e-14)
+
+
+@numba.njit
 def fill(store, states, values):
     for row in range(len(states)):
         bins.deposit(store, states[row], 1.0, values[row])
@@ -54,6 +71,25 @@ def test_a_store_that_had_to_coarsen_is_the_one_built_at_its_last_spacing():
     assert store.spacing > 0.1
     np.testing.assert_allclose(shares.sum(axis=0), 1)
     np.testing.assert_allclose(store.sums[slots], shares @ values, atol=1e-12)
+
+
+@numba.njit
+def fill_gram(search, band):
+    bandwidth._fill_gram(search, band)
+
+
+@pytest.mark.parametrize("size", [5, 100])
+def test_the_search_has_the_products_of_nearby_nodes(size):
+    search, states = bandwidth.Search(size, 16), np.array([0.0, 2.0, 7.0])
+    matrices = {state: definite(size, int(state)) for state in states}
+    fill(search.bins, states, np.array([pack(matrix) for matrix in matrices.values()]))
+    search.gram[:] = np.nan
+    fill_gram(search, 4)
+    keys = search.bins.keys[: search.bins.count]
+    for a, key in enumerate(keys):
+        for k, other in enumerate(keys[a : a + 4]):
+            product = np.sum(matrices.get(key, 0) * matrices.get(other, 0)) * (other - key < 4)
+            assert search.gram[a, k] == pytest.approx(product, rel=1e-12)
 
 
 @numba.njit

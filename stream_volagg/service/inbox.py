@@ -53,8 +53,9 @@ class Inbox:
         self._replies.append([*address, reply])
         self.waiting = True
 
-    def take_feed(self, body: bytes) -> None:
-        """The last frame of a message from a subscription. Nobody can be told of a refusal."""
+    def take_feed(self, frames: Frames) -> None:
+        """A subscription's message, whose last frame counts. Nobody can be told of a refusal."""
+        body = frames[-1]
         try:
             events = wire.decode_events(body)
             self._clock.check(events, time.time_ns())

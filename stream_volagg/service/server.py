@@ -4,6 +4,7 @@ import logging
 import math
 import socket as pipes
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -119,10 +120,11 @@ class Server:
         ready = dict(self._poller.poll(self._patience()))
         start, busy = time.monotonic(), False
         if ports.ingest is not None and ports.ingest in ready:
-            busy = self._read_producers(ports.ingest)
+            busy = self._read_group(ports.ingest, self._inbox.take_message)
         for feed in ports.feeds:
             if feed.socket in ready or feed.monitor in ready:
-                busy = self._read_feed(feed, feed.monitor in ready)
+                self._read_feed(feed, feed.monitor in ready)
+                busy = True
         # With input waiting, the feed is not quiet: we are behind.
         if not busy and self._until_close() == 0:
             self._close_period()
@@ -156,32 +158,24 @@ class Server:
         if self.book.pipeline.next_close == close:  # the pipeline wants the leap confirmed
             self._clock_at = time.monotonic() + RETRY_SECONDS
 
-    def _read_producers(self, socket: zmq.Socket) -> bool:
-        end = time.monotonic() + TURN_SECONDS
-        while True:
-            self._inbox.take_message(sockets.receive(socket))
-            if self._group_is_full(socket, end):
-                return True
+    def _read_group(self, socket: zmq.Socket, take: Callable[[wire.Frames], None]) -> bool:
+        """Take what waits, for one turn at most. Whether there was anything."""
+        end, inbox, any_taken = time.monotonic() + TURN_SECONDS, self._inbox, False
+        while frames := sockets.receive(socket):
+            take(frames)
+            any_taken = True
+            # With no commit to share, a forecast has no reason to wait.
+            if (self.store is None and inbox.forecasts) or time.monotonic() >= end:
+                break
+        return any_taken
 
-    def _read_feed(self, feed: Feed, disconnected: bool) -> bool:
-        end = time.monotonic() + TURN_SECONDS
-        if sockets.readable(feed.socket):
-            while True:
-                self._inbox.take_feed(sockets.receive(feed.socket)[-1])
-                if self._group_is_full(feed.socket, end):
-                    return True
-        if disconnected:  # and all that the old connection brought has been read
+    def _read_feed(self, feed: Feed, disconnected: bool) -> None:
+        drained = not self._read_group(feed.socket, self._inbox.take_feed)
+        if disconnected and drained:  # all that the old connection brought has been read
             self.tally.feed_disconnects += 1
             self._inbox.throttle.warn("feed_disconnected", endpoint=feed.endpoint)
             feed.renew()
             self._watch()
-        return True
-
-    def _group_is_full(self, socket: zmq.Socket, end: float) -> bool:
-        # With no commit to share, a forecast has no reason to wait.
-        if self.store is None and self._inbox.forecasts:
-            return True
-        return time.monotonic() >= end or not sockets.readable(socket)
 
     def _release(self, start: float) -> None:
         if self.store is not None and not self._commit(self.store, start):
@@ -236,8 +230,8 @@ class Server:
 
     def _answer_queries(self) -> None:
         socket, end = self.ports.query, time.monotonic() + TURN_SECONDS
-        while sockets.readable(socket) and time.monotonic() < end:
-            address, request = wire.split_envelope(sockets.receive(socket))
+        while time.monotonic() < end and (frames := sockets.receive(socket)):
+            address, request = wire.split_envelope(frames)
             try:
                 answer = queries.answer(self, wire.only_frame(request))
             except Refused as error:
@@ -253,8 +247,8 @@ class Server:
     def _greet_subscribers(self) -> bool:
         """Whether someone has subscribed to heartbeats. One sent at once is their handshake."""
         socket, end, joined = self.ports.publish, time.monotonic() + TURN_SECONDS, False
-        while sockets.readable(socket) and time.monotonic() < end:
-            joined |= sockets.receive(socket)[0].startswith(b"\x01h")
+        while time.monotonic() < end and (frames := sockets.receive(socket)):
+            joined |= frames[0].startswith(b"\x01h")
         return joined
 
     def _beat(self) -> None:

@@ -75,8 +75,11 @@ def readable(socket: zmq.Socket) -> bool:
 
 
 def receive(socket: zmq.Socket) -> Frames:
-    """The next message of a socket that is readable."""
-    frame = _Backend.recv(socket, 0, False)
+    """The next message, or no frames if none waits. Asking `readable` first costs a system call."""
+    try:
+        frame = _Backend.recv(socket, _NOW, False)
+    except zmq.Again:
+        return []
     frames = [frame.bytes]
     while frame.more:
         frame = _Backend.recv(socket, 0, False)
